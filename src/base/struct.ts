@@ -1,0 +1,68 @@
+import { type Field, LayoutError } from './field.js';
+
+export type Fields = Record<string, Field<unknown, never>>;
+/** What reading a layout gives. */
+export type StructValue<F extends Fields> = { [K in keyof F]: ReturnType<F[K]['read']> };
+/** What writing a layout takes: fields that are left out stay as they are. */
+export type StructInput<F extends Fields> = { [K in keyof F]?: Parameters<F[K]['write']>[2] };
+
+/** A binary layout with named fields. It is a `Field` itself, so layouts nest. */
+export interface Struct<F extends Fields> extends Field<StructValue<F>, StructInput<F>> {
+  readonly fields: F;
+  readonly offsets: { readonly [K in keyof F]: number };
+  read(bytes: Uint8Array, at?: number): StructValue<F>;
+  /** A new buffer, with zeros in the fields that are left out. */
+  encode(value: StructInput<F>): Buffer;
+}
+
+type Codec<F extends Fields> = Pick<Field<StructValue<F>, StructInput<F>>, 'read' | 'write'>;
+
+/**
+ * One loop for all layouts would make every call in it megamorphic, some ten times slower than
+ * straight-line code for each. Only field names and offsets enter the text, never data.
+ */
+function compile<F extends Fields>(fields: F, offsets: Record<string, number>): Codec<F> {
+  const members = Object.keys(fields).map((name, i) => {
+    const [key, at] = [JSON.stringify(name), `at + ${offsets[name]!}`];
+    return {
+      read: `${key}: f${i}.read(b, ${at})`,
+      write: `if (v[${key}] !== undefined) f${i}.write(b, ${at}, v[${key}]);`,
+    };
+  });
+  const body = `return {
+    read: (b, at) => ({ ${members.map((member) => member.read).join(', ')} }),
+    write(b, at, v) { ${members.map((member) => member.write).join(' ')} },
+  }`;
+  // eslint-disable-next-line @typescript-eslint/no-implied-eval -- see above
+  const make = new Function(...members.map((_, i) => `f${i}`), body);
+  return (make as (...all: unknown[]) => Codec<F>)(...Object.values(fields));
+}
+
+/** Declares a packed layout: fields follow each other, and padding is written out with `pad`. */
+export function struct<F extends Fields>(fields: F): Struct<F> {
+  const offsets: Record<string, number> = {};
+  let size = 0;
+  for (const [name, member] of Object.entries(fields)) {
+    offsets[name] = size;
+    size += member.size;
+  }
+  let codec: Codec<F> | undefined;
+  const codecFor = (bytes: Uint8Array, at: number): Codec<F> => {
+    if (!(at >= 0 && at + size <= bytes.length)) {
+      throw new LayoutError('TOO_SHORT', `${size} bytes at ${at} do not fit in ${bytes.length}`);
+    }
+    return (codec ??= compile(fields, offsets));
+  };
+  return {
+    size,
+    fields,
+    offsets: offsets as Struct<F>['offsets'],
+    read: (bytes, at = 0) => codecFor(bytes, at).read(bytes, at),
+    write: (bytes, at, value) => codecFor(bytes, at).write(bytes, at, value),
+    encode(value) {
+      const bytes = Buffer.alloc(size);
+      codecFor(bytes, 0).write(bytes, 0, value);
+      return bytes;
+    },
+  };
+}

@@ -1,0 +1,20 @@
+import { closeSync, ftruncateSync } from 'node:fs';
+import { fcntl } from './fd.js';
+import { cString, syscall } from './syscall.js';
+
+const memfdCreate = syscall('memfd_create');
+const [MFD_CLOEXEC, MFD_ALLOW_SEALING] = [1, 2];
+const [F_ADD_SEALS, F_SEAL_SEAL, F_SEAL_SHRINK] = [1033, 1, 2];
+
+/** A memory file. It cannot shrink, so no process that holds it can make another's mapping fault. */
+export function createMemfd(name: string, size: number): number {
+  const fd = memfdCreate(cString(name), MFD_CLOEXEC | MFD_ALLOW_SEALING);
+  try {
+    ftruncateSync(fd, size);
+    fcntl(fd, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_SEAL);
+    return fd;
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}

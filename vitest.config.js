@@ -1,0 +1,42 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+const source = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+export default defineConfig({
+  // Node 20 has no `using`, so it is compiled away.
+  oxc: { target: 'node20' },
+  resolve: {
+    alias: [
+      { find: /^belltrap$/, replacement: source('src/index.ts') },
+      { find: /^belltrap\/(testing|vmm)$/, replacement: source('src/$1/index.ts') },
+      { find: /^belltrap\/devices\/(.+)$/, replacement: source('devices/$1/index.ts') },
+    ],
+  },
+  test: {
+    projects: [
+      {
+        extends: true,
+        test: {
+          name: 'unit',
+          include: ['test/**/*.test.ts', 'examples/**/*.test.ts'],
+          exclude: ['test/linux/**'],
+          setupFiles: ['test/helpers/seed.ts'],
+          testTimeout: 60_000,
+          hookTimeout: 60_000,
+          maxWorkers: 2,
+        },
+      },
+      {
+        extends: true,
+        test: {
+          name: 'linux',
+          include: ['test/linux/**/*.test.ts'],
+          testTimeout: 600_000,
+          hookTimeout: 900_000,
+          maxWorkers: 2,
+        },
+      },
+    ],
+  },
+});
