@@ -3,7 +3,7 @@ import { chmodSync, existsSync, readdirSync, rmSync } from 'node:fs';
 import { build } from 'esbuild';
 
 export async function bundle() {
-  const devices = readdirSync('devices').map((name) => [
+  const devices = (existsSync('devices') ? readdirSync('devices') : []).map((name) => [
     `devices/${name}`,
     `devices/${name}/index.ts`,
   ]);
