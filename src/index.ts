@@ -6,3 +6,5 @@ export { DeviceRange } from './memory/device-range.js';
 export { MemoryError } from './memory/errors.js';
 export { GuestMemory } from './memory/guest-memory.js';
 export type { MemoryRegion, RegionConfig } from './memory/memory-region.js';
+export { type CharEnd, type CharEndConfig, openCharEnd } from './sys/char-end.js';
+export type { WindowSize } from './sys/terminal.js';

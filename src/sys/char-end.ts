@@ -1,0 +1,195 @@
+import { settlesWithin } from '../base/deadline.js';
+import { BelltrapError, reasonOf, UsageError } from '../base/errors.js';
+import { log } from '../base/log.js';
+import { KiB, MiB } from '../base/size.js';
+import { ByteQueue } from './byte-queue.js';
+import { type CharBackend, fileBackend, type Peer } from './char-backends.js';
+import { ptyBackend, socketBackend, ttyBackend } from './char-backends.js';
+import { Poll, pollNow, type StreamPort } from './stream-port.js';
+import { errno, SystemError } from './syscall.js';
+import type { WindowSize } from './terminal.js';
+
+/** Where the host's end of a character device is. */
+export interface CharEndConfig {
+  readonly mode: 'tty' | 'pty' | 'file' | 'socket' | 'null';
+  /** The path for mode `file`. */
+  readonly file?: string | undefined;
+  /** The path for mode `socket`. */
+  readonly socket?: string | undefined;
+}
+
+const BACKLOG = MiB;
+const HIGH_WATER = 64 * KiB;
+const READ_AHEAD = 64 * KiB;
+/** On closing, a reader that takes nothing for this long is given up on. */
+const LINGER_MS = 1000;
+
+const isRetry = (result: number): boolean => result === -errno.EAGAIN || result === -errno.EINTR;
+
+/**
+ * The host's end of a serial port or a console. Input waits at its source until there is room for
+ * it. While nobody is connected, the last 1 MiB of output is kept for whoever comes.
+ */
+export class CharEnd implements Disposable, AsyncDisposable {
+  private readonly backlog = new ByteQueue(BACKLOG);
+  private readonly received = new ByteQueue(READ_AHEAD);
+  private readonly scratch = Buffer.allocUnsafeSlow(READ_AHEAD);
+  private readonly waiters = new Set<() => void>();
+  private state: 'open' | 'started' | 'closed' = 'open';
+  private input: StreamPort | undefined;
+  private output: StreamPort | undefined;
+  private nextPeer: (() => void) | undefined;
+
+  /** Use `openCharEnd`. */
+  constructor(private readonly backend: CharBackend) {}
+
+  /** The path of the pseudo-terminal, in mode `pty`. */
+  get pty(): string | undefined {
+    return this.backend.pty;
+  }
+
+  /** The terminal's size now, if there is a terminal and it has one. */
+  size(): WindowSize | undefined {
+    return this.state === 'closed' ? undefined : this.backend.size?.();
+  }
+
+  /** Empties the file, makes the terminal raw, and lets bytes flow. Later calls do nothing. */
+  start(): void {
+    if (this.state !== 'open') return;
+    this.state = 'started';
+    this.backend.start((peer) => this.attach(peer));
+  }
+
+  /** Takes up to `limit` bytes of the input that has arrived; there may be none. */
+  read(limit: number): Buffer {
+    const bytes = Buffer.from(this.received.peek().subarray(0, limit));
+    this.received.drop(bytes.length);
+    this.receive();
+    return bytes;
+  }
+
+  /** Resolves to true when `read` has something, or to false once aborted or closed. */
+  readable(signal?: AbortSignal): Promise<boolean> {
+    return this.until(() => this.received.length > 0, signal);
+  }
+
+  /** Copies `bytes` out. After false, wait for `drained`, or the oldest output may be dropped. */
+  write(bytes: Uint8Array): boolean {
+    this.backlog.push(bytes);
+    this.send();
+    return !this.output || this.backlog.length < HIGH_WATER;
+  }
+
+  /** Resolves to true when all output is out or nobody is connected; false once aborted or closed. */
+  drained(signal?: AbortSignal): Promise<boolean> {
+    return this.until(() => !this.output || this.backlog.length === 0, signal);
+  }
+
+  /** Closes once the reader has taken the output, or has stopped taking it. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    const drained = this.drained();
+    let left;
+    do left = this.backlog.length;
+    while (!(await settlesWithin(drained, LINGER_MS)) && this.backlog.length < left);
+    this[Symbol.dispose]();
+  }
+
+  [Symbol.dispose](): void {
+    if (this.state === 'closed') return;
+    this.state = 'closed';
+    this.closeInput();
+    this.closeOutput();
+    this.backend.close();
+  }
+
+  private attach(peer: Peer): void {
+    [this.input, this.output, this.nextPeer] = [peer.input, peer.output, peer.next];
+    this.send();
+    this.receive();
+  }
+
+  private receive(): void {
+    while (this.input && !this.input.waiting && this.received.room > 0) {
+      const count = this.input.read(this.scratch.subarray(0, this.received.room));
+      if (count > 0) this.received.push(this.scratch.subarray(0, count));
+      else if (isRetry(count)) this.input.once(Poll.In, () => this.receive());
+      // A client that has only finished sending still gets output.
+      else if (this.nextPeer) this.input.once(Poll.HangUp, () => this.hangUp());
+      else this.closeInput();
+    }
+    this.notify();
+  }
+
+  private send(): void {
+    while (this.output && !this.output.waiting && this.backlog.length > 0) {
+      const count = this.output.write(this.backlog.peek());
+      if (count > 0) {
+        this.backlog.drop(count);
+      } else if (isRetry(count) && (pollNow(this.output.fd, 0) & Poll.HangUp) === 0) {
+        this.output.once(Poll.Out, () => this.send());
+      } else {
+        const reason = reasonOf(new SystemError(count, 'write'));
+        if (!this.nextPeer && count !== -errno.EPIPE) log.warn(`console output stops: ${reason}`);
+        this.closeOutput();
+      }
+    }
+    this.notify();
+  }
+
+  private hangUp(): void {
+    this.closeInput();
+    this.closeOutput();
+    this.nextPeer?.();
+  }
+
+  private closeInput(): void {
+    this.input?.[Symbol.dispose]();
+    this.input = undefined;
+  }
+
+  private closeOutput(): void {
+    this.output?.[Symbol.dispose]();
+    this.output = undefined;
+    this.notify();
+  }
+
+  private notify(): void {
+    for (const waiter of this.waiters) waiter();
+  }
+
+  private until(condition: () => boolean, signal?: AbortSignal): Promise<boolean> {
+    return new Promise((resolve) => {
+      const look = (): void => {
+        const over = this.state === 'closed' || signal?.aborted === true;
+        if (!over && !condition()) return;
+        this.waiters.delete(look);
+        signal?.removeEventListener('abort', look);
+        resolve(!over);
+      };
+      this.waiters.add(look);
+      signal?.addEventListener('abort', look);
+      look();
+    });
+  }
+}
+
+function openBackend(config: CharEndConfig): CharBackend {
+  const { mode } = config;
+  if (mode === 'tty') return ttyBackend();
+  if (mode === 'pty') return ptyBackend();
+  const path = mode === 'null' ? '/dev/null' : config[mode];
+  if (!path) throw new UsageError(`mode '${mode}' needs a path: give ${mode}=PATH`);
+  return mode === 'socket' ? socketBackend(path) : fileBackend(path);
+}
+
+/** Opens the host's end of a character device. No file or terminal changes before its `start`. */
+export function openCharEnd(config: CharEndConfig): CharEnd {
+  try {
+    return new CharEnd(openBackend(config));
+  } catch (cause) {
+    if (cause instanceof UsageError || config.mode === 'socket') throw cause;
+    const what = config.mode === 'file' ? config.file! : `a ${config.mode} end`;
+    const message = `cannot open ${what} for output (${reasonOf(cause)}): choose another`;
+    throw new BelltrapError('BAD_CHAR_END', message, { cause });
+  }
+}
