@@ -2,13 +2,14 @@
 import { fileURLToPath } from 'node:url';
 import { buildAddon } from './build/addon.js';
 import { bundle } from './build/bundle.js';
+import { buildGuest } from './build/guest.js';
 import { generateProto } from './build/proto.js';
 import { run } from './build/tools.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 try {
   generateProto();
-  await Promise.all([buildAddon(), bundle()]);
+  await Promise.all([buildAddon(), buildGuest(), bundle()]);
   if (process.argv.includes('--types')) {
     await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.types.json']);
   }
