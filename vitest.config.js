@@ -32,6 +32,7 @@ export default defineConfig({
         test: {
           name: 'linux',
           include: ['test/linux/**/*.test.ts'],
+          globalSetup: ['test/helpers/lab/fetch-all.ts'],
           testTimeout: 600_000,
           hookTimeout: 900_000,
           maxWorkers: 2,
