@@ -12,6 +12,8 @@ export interface Peer {
   readonly output?: StreamPort;
   /** For a peer that can be followed by another: asks for the next one. */
   readonly next?: () => void;
+  /** Unread input outlives the ports, so they need not be read to the end before `next`. */
+  readonly keepsInput?: boolean;
 }
 
 /** What differs between the modes of a character end. */
@@ -53,7 +55,7 @@ export function ptyBackend(): CharBackend {
       const look = (): void => {
         // A visitor who has already left may have left input behind.
         if (pollNow(master, Poll.In) === Poll.HangUp) next();
-        else attach(duplexPeer(duplicate(master), next));
+        else attach({ ...duplexPeer(duplicate(master), next), keepsInput: true });
       };
       look();
     },

@@ -38,7 +38,7 @@ export class CharEnd implements Disposable, AsyncDisposable {
   private state: 'open' | 'started' | 'closed' = 'open';
   private input: StreamPort | undefined;
   private output: StreamPort | undefined;
-  private nextPeer: (() => void) | undefined;
+  private peer: Peer = {};
 
   /** Use `openCharEnd`. */
   constructor(private readonly backend: CharBackend) {}
@@ -103,9 +103,9 @@ export class CharEnd implements Disposable, AsyncDisposable {
   }
 
   private attach(peer: Peer): void {
-    [this.input, this.output, this.nextPeer] = [peer.input, peer.output, peer.next];
-    this.send();
+    [this.peer, this.input, this.output] = [peer, peer.input, peer.output];
     this.receive();
+    this.send();
   }
 
   private receive(): void {
@@ -113,9 +113,10 @@ export class CharEnd implements Disposable, AsyncDisposable {
       const count = this.input.read(this.scratch.subarray(0, this.received.room));
       if (count > 0) this.received.push(this.scratch.subarray(0, count));
       else if (isRetry(count)) this.input.once(Poll.In, () => this.receive());
+      else if (!this.peer.next) this.closeInput();
       // A client that has only finished sending still gets output.
-      else if (this.nextPeer) this.input.once(Poll.HangUp, () => this.hangUp());
-      else this.closeInput();
+      else if (count === 0) this.input.once(Poll.HangUp, () => this.hangUp());
+      else this.hangUp();
     }
     this.notify();
   }
@@ -127,9 +128,11 @@ export class CharEnd implements Disposable, AsyncDisposable {
         this.backlog.drop(count);
       } else if (isRetry(count) && (pollNow(this.output.fd, 0) & Poll.HangUp) === 0) {
         this.output.once(Poll.Out, () => this.send());
+      } else if (this.peer.keepsInput) {
+        this.hangUp();
       } else {
         const reason = reasonOf(new SystemError(count, 'write'));
-        if (!this.nextPeer && count !== -errno.EPIPE) log.warn(`console output stops: ${reason}`);
+        if (!this.peer.next && count !== -errno.EPIPE) log.warn(`console output stops: ${reason}`);
         this.closeOutput();
       }
     }
@@ -139,7 +142,7 @@ export class CharEnd implements Disposable, AsyncDisposable {
   private hangUp(): void {
     this.closeInput();
     this.closeOutput();
-    this.nextPeer?.();
+    this.peer.next?.();
   }
 
   private closeInput(): void {
