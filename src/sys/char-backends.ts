@@ -19,7 +19,7 @@ export interface Peer {
 /** What differs between the modes of a character end. */
 export interface CharBackend {
   readonly pty?: string;
-  start(attach: (peer: Peer) => void): void;
+  start(attach: (peer: Peer) => void, append: boolean): void;
   size?(): WindowSize | undefined;
   close(): void;
 }
@@ -32,12 +32,13 @@ function duplexPeer(fd: number, next: () => void): Peer {
 }
 
 /** This process's standard input and output. */
-export function ttyBackend(): CharBackend {
+export function ttyBackend(readsInput: boolean): CharBackend {
   let raw: Disposable | undefined;
   return {
     start(attach) {
-      raw = rawTerminal(0);
-      attach({ input: StreamPort.standard(0), output: StreamPort.standard(1) });
+      if (readsInput) raw = rawTerminal(0);
+      const input = readsInput ? StreamPort.standard(0) : undefined;
+      attach({ input, output: StreamPort.standard(1) });
     },
     size: () => windowSize(1) ?? windowSize(0),
     close: () => raw?.[Symbol.dispose](),
@@ -73,9 +74,9 @@ export function fileBackend(path: string): CharBackend {
   let unwanted = !existsSync(path);
   const fd = openSync(path, O_WRONLY | O_CREAT | O_APPEND | O_NONBLOCK | O_NOCTTY);
   return {
-    start(attach) {
+    start(attach, append) {
       unwanted = false;
-      if (fstatSync(fd).isFile()) ftruncateSync(fd);
+      if (!append && fstatSync(fd).isFile()) ftruncateSync(fd);
       attach({ output: new StreamPort(duplicate(fd)) });
     },
     close() {

@@ -16,6 +16,8 @@ export interface CharEndConfig {
   readonly file?: string | undefined;
   /** The path for mode `socket`. */
   readonly socket?: string | undefined;
+  /** In mode `tty`, false leaves standard input alone, for another end to read. */
+  readonly input?: boolean | undefined;
 }
 
 const BACKLOG = MiB;
@@ -53,11 +55,14 @@ export class CharEnd implements Disposable, AsyncDisposable {
     return this.state === 'closed' ? undefined : this.backend.size?.();
   }
 
-  /** Empties the file, makes the terminal raw, and lets bytes flow. Later calls do nothing. */
-  start(): void {
+  /**
+   * Empties the file, unless told to `append`, makes the terminal raw, and lets bytes flow. Later
+   * calls do nothing.
+   */
+  start({ append = false } = {}): void {
     if (this.state !== 'open') return;
     this.state = 'started';
-    this.backend.start((peer) => this.attach(peer));
+    this.backend.start((peer) => this.attach(peer), append);
   }
 
   /** Takes up to `limit` bytes of the input that has arrived; there may be none. */
@@ -178,7 +183,7 @@ export class CharEnd implements Disposable, AsyncDisposable {
 
 function openBackend(config: CharEndConfig): CharBackend {
   const { mode } = config;
-  if (mode === 'tty') return ttyBackend();
+  if (mode === 'tty') return ttyBackend(config.input ?? true);
   if (mode === 'pty') return ptyBackend();
   const path = mode === 'null' ? '/dev/null' : config[mode];
   if (!path) throw new UsageError(`mode '${mode}' needs a path: give ${mode}=PATH`);
