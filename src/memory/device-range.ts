@@ -1,4 +1,4 @@
-import type { MemoryWindow } from './memory-window.js';
+import { MemoryWindow } from './memory-window.js';
 
 /** A typed array class, such as `Uint32Array`. */
 export interface ViewConstructor<View> {
@@ -22,6 +22,12 @@ export class DeviceRange {
     this.window = window;
     this.offset = offset;
     this.length = length;
+  }
+
+  /** A range over the device's own memory, for code that takes ranges. It has no guest address. */
+  static wrap(bytes: Uint8Array): DeviceRange {
+    const window = new MemoryWindow(bytes.buffer as ArrayBuffer, NaN, undefined);
+    return new DeviceRange(window, bytes.byteOffset, bytes.length);
   }
 
   get guestAddress(): number {

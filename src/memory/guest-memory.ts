@@ -4,6 +4,7 @@ import type { DirtyLog } from './dirty-log.js';
 import { MemoryError } from './errors.js';
 import { describeRegion, MemoryRegion, type RegionConfig } from './memory-region.js';
 import { type MemoryWindow, WINDOW_STRIDE } from './memory-window.js';
+import { copyFromRanges, copyToRanges } from './ranges.js';
 
 export const MAX_REGIONS = 509;
 
@@ -71,16 +72,19 @@ export class GuestMemory implements Disposable {
     throw new MemoryError('BAD_RANGE', message);
   }
 
+  /** @internal A range to read in one piece: in place, or a copy if it crosses regions. */
+  readContiguous(guestAddress: number, length: number): DeviceRange {
+    const ranges = this.translate(guestAddress, length);
+    return ranges.length === 1 ? ranges[0]! : DeviceRange.wrap(this.read(guestAddress, length));
+  }
+
   /** A copy of a guest range. */
   read(guestAddress: number, length: number): Buffer {
-    return Buffer.concat(this.translate(guestAddress, length).map((range) => range.bytes()));
+    return copyFromRanges(this.translate(guestAddress, length));
   }
 
   write(guestAddress: number, bytes: Uint8Array): void {
-    let done = 0;
-    for (const range of this.translate(guestAddress, bytes.length)) {
-      range.bytes().set(bytes.subarray(done, (done += range.length)));
-    }
+    copyToRanges(this.translate(guestAddress, bytes.length), bytes);
     this.dirtyLog?.mark(guestAddress, bytes.length);
   }
 

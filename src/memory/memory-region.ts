@@ -3,7 +3,7 @@ import { reasonOf } from '../base/errors.js';
 import { hex } from '../base/size.js';
 import { Mapping } from '../sys/mapping.js';
 import { MemoryError } from './errors.js';
-import { MemoryWindow, WINDOW_STRIDE } from './memory-window.js';
+import { MemoryWindow, WINDOW_OVERLAP, WINDOW_STRIDE } from './memory-window.js';
 
 export const PAGE_SIZE = 4096;
 
@@ -64,11 +64,12 @@ export class MemoryRegion {
   /** @internal The window in which `address`, which is in this region, has the most room. */
   windowAt(address: number): MemoryWindow {
     const index = Math.floor((address - this.guestAddress) / WINDOW_STRIDE);
-    this.windows[index] ??= new MemoryWindow(
-      this.mapping,
-      this.guestAddress,
-      index * WINDOW_STRIDE,
-    );
-    return this.windows[index];
+    return (this.windows[index] ??= this.openWindow(index * WINDOW_STRIDE));
+  }
+
+  private openWindow(offset: number): MemoryWindow {
+    const length = Math.min(this.size - offset, WINDOW_STRIDE + WINDOW_OVERLAP);
+    const buffer = this.mapping.buffer(offset, length);
+    return new MemoryWindow(buffer, this.guestAddress + offset, this.mapping);
   }
 }

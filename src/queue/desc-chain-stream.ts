@@ -1,0 +1,148 @@
+import type { DescChain } from './desc-chain.js';
+import { isChainError } from './errors.js';
+import { QueueRunner } from './queue-runner.js';
+
+/** Serves one request. */
+export type ChainHandler = (chain: DescChain) => void | Promise<void>;
+
+const DONE: IteratorReturnResult<undefined> = { done: true, value: undefined };
+
+/**
+ * A queue's requests, as an async iterable. It waits while the queue is empty, not started or
+ * paused, and ends when the device is reset. Malformed chains go back to the driver unseen.
+ */
+export class DescChainStream implements AsyncIterableIterator<DescChain>, Disposable {
+  private ended = false;
+  /** Each tries to finish a call that is waiting, and says whether it did. */
+  private readonly waiters: (() => boolean)[] = [];
+
+  /** @internal */
+  constructor(
+    private readonly runner: QueueRunner,
+    private readonly onEnd?: () => void,
+  ) {
+    runner.onWake = () => this.serveWaiters();
+  }
+
+  /** @internal A stream that is over already, and belongs to no queue. */
+  static ended(): DescChainStream {
+    const ignore = (): void => undefined;
+    const runner = new QueueRunner({ interrupt: ignore, badRequest: ignore, fault: ignore });
+    const stream = new DescChainStream(runner);
+    stream[Symbol.dispose]();
+    return stream;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  next(): Promise<IteratorResult<DescChain, undefined>> {
+    const result = this.waiters.length === 0 ? this.attempt() : undefined;
+    return result === undefined ? this.until(() => this.attempt()) : Promise.resolve(result);
+  }
+
+  /**
+   * Resolves to true when a chain is waiting, or to false when the stream has ended. With
+   * `tryNext`, it lets a device take a buffer only once it has something to put there.
+   */
+  wait(): Promise<boolean> {
+    const attempt = (): boolean | undefined =>
+      this.ended ? false : this.runner.isReady() || undefined;
+    const result = attempt();
+    return result === undefined ? this.until(attempt) : Promise.resolve(result);
+  }
+
+  /** A chain, if one is waiting. Chains disposed before the next `await` are published together. */
+  tryNext(): DescChain | undefined {
+    return this.ended ? undefined : this.runner.takeNow();
+  }
+
+  /**
+   * The batch form: calls `handler` for each chain, with no promise between them, and returns the
+   * chain when the handler is done. Up to `concurrency` async handlers run at once. A `ChainError`
+   * fails only its request. Settles once the stream has ended and every handler has finished.
+   */
+  async forEach(handler: ChainHandler, { concurrency = Infinity } = {}): Promise<void> {
+    let open = 0;
+    let onFinished: (() => void) | undefined;
+    const errors: unknown[] = [];
+    const fail = (chain: DescChain, error: unknown): void => {
+      if (isChainError(error)) {
+        this.runner.reject(chain, error);
+      } else {
+        errors.push(error);
+        chain[Symbol.dispose]();
+        this[Symbol.dispose]();
+      }
+    };
+    const follow = async (chain: DescChain, work: Promise<void>): Promise<void> => {
+      open++;
+      try {
+        await work;
+        chain[Symbol.dispose]();
+      } catch (error) {
+        fail(chain, error);
+      }
+      open--;
+      onFinished?.();
+    };
+    const serveBatch = (): void => {
+      while (open < concurrency && !this.ended) {
+        const chain = this.runner.take();
+        if (chain === undefined) return;
+        try {
+          const work = handler(chain);
+          if (work instanceof Promise) void follow(chain, work);
+          else chain[Symbol.dispose]();
+        } catch (error) {
+          fail(chain, error);
+        }
+      }
+    };
+    const oneFinished = (): Promise<void> => new Promise((resolve) => (onFinished = resolve));
+
+    while (await this.wait()) {
+      serveBatch();
+      if (open >= concurrency) await oneFinished();
+    }
+    while (open > 0) await oneFinished();
+    if (errors.length > 0) throw errors[0];
+  }
+
+  return(): Promise<IteratorResult<DescChain, undefined>> {
+    this[Symbol.dispose]();
+    return Promise.resolve(DONE);
+  }
+
+  /** Ends the stream and gives the queue back to its device. Chains already taken stay usable. */
+  [Symbol.dispose](): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.runner.onWake = undefined;
+    this.onEnd?.();
+    this.serveWaiters();
+  }
+
+  private attempt(): IteratorResult<DescChain, undefined> | undefined {
+    if (this.ended) return DONE;
+    const chain = this.runner.take();
+    return chain === undefined ? undefined : { done: false, value: chain };
+  }
+
+  private until<T>(attempt: () => T | undefined): Promise<T> {
+    return new Promise((resolve) => {
+      this.waiters.push(() => {
+        const result = attempt();
+        if (result !== undefined) resolve(result);
+        return result !== undefined;
+      });
+      this.runner.park();
+    });
+  }
+
+  private serveWaiters(): void {
+    while (this.waiters[0]?.()) this.waiters.shift();
+    if (this.waiters.length > 0) this.runner.park();
+  }
+}
