@@ -53,3 +53,23 @@ export interface SavedDevice {
   /** The config space and the device's own state, in a versioned format. */
   readonly data: Uint8Array;
 }
+
+/** One of a device's queues. */
+export interface QueueSpec {
+  readonly name: string;
+  /** The largest size that a driver may choose. */
+  readonly maxSize: number;
+  /**
+   * The device keeps chains while it waits for something to put in them. Pausing does not wait for
+   * such chains, and stopping the queue takes them back, to be served again.
+   */
+  readonly holdsChains?: boolean;
+  /** For requests that end in a status byte: what to put there when a buffer is not in memory. */
+  readonly failStatus?: number;
+}
+
+/**
+ * Why a device is running: its driver became ready; the process before it died with the driver
+ * running; or its state was restored.
+ */
+export type RunCause = 'driver' | 'recovery' | 'restore';

@@ -1,0 +1,95 @@
+import type { ServiceDefinition, UntypedServiceImplementation } from '@grpc/grpc-js';
+import type { Logger } from '../base/log.js';
+import type { ConfigBytes } from './config-space.js';
+import type { Device } from './device.js';
+import type { QueueSpec } from './device-types.js';
+import type { OptionSchema, OptionValues } from './option-values.js';
+
+/** A queue's name, or its name and more. The largest size is 256 unless given. */
+export type QueueDeclaration = string | (Partial<QueueSpec> & { readonly name: string });
+
+/** A device's own state, for snapshots and for live replacement. */
+export interface DeviceState {
+  /** Called while no request is in flight. Gives a value that JSON can hold. */
+  save(): unknown;
+  /** Called before `run`, with what `save` gave. Check it, and throw if it does not fit. */
+  restore(saved: unknown): void | Promise<void>;
+}
+
+/** A device whose resources are open. */
+export interface DeviceSpec {
+  /** A `DeviceType`. */
+  readonly type: number;
+  readonly queues: readonly QueueDeclaration[];
+  /** The device's own feature bits. The runtime adds those of the rings. */
+  readonly features?: bigint;
+  /** A `ConfigSpace`. */
+  readonly config?: ConfigBytes;
+  /** Facts for people, such as the path of a pty. */
+  readonly info?: Readonly<Record<string, string>>;
+  /** Read whenever someone asks for the device's counters. */
+  readonly counters?: Readonly<Record<string, number>> | (() => Record<string, number>);
+  readonly state?: DeviceState;
+  /** What an orchestrator can ask of the device by name. Arguments and results are JSON values. */
+  readonly commands?: Readonly<Record<string, (argument: unknown) => unknown>>;
+  /** gRPC services to serve beside `VirtioDevice`. */
+  readonly services?: readonly {
+    readonly definition: ServiceDefinition;
+    readonly implementation: UntypedServiceImplementation;
+  }[];
+  /**
+   * Serves the queues, from the driver's readiness to its reset. If a `ChainError` escapes, that
+   * request fails and `run` is called again; any other error stops the device until it is reset.
+   */
+  run(device: Device): void | Promise<void>;
+  /** Called after a reset, once `run` has ended: forget all that the driver set. */
+  reset?(): void | Promise<void>;
+  /** Called once the requests in flight have finished. */
+  pause?(): void | Promise<void>;
+  resume?(): void | Promise<void>;
+  /** Called last: flush, and release what was opened. */
+  close?(): void | Promise<void>;
+}
+
+/** What the runtime gives a definition, besides its options. */
+export interface DeviceContext {
+  /** Writes lines that start with the device's name. */
+  readonly log: Pick<Logger, 'error' | 'warn' | 'warnOnce' | 'notice' | 'info' | 'debug'>;
+}
+
+/** Opens a device's files and sockets, and describes the device. */
+export type DeviceFactory<Schema extends OptionSchema> = (
+  options: OptionValues<Schema>,
+  context: DeviceContext,
+) => DeviceSpec | Promise<DeviceSpec>;
+
+/** What `belltrap device --help` shows of a definition. */
+export interface DeviceManifest<Schema extends OptionSchema> {
+  readonly description?: string;
+  readonly options?: Schema;
+  /** Flags for a typical use, such as `--path disk.img`. */
+  readonly example?: string;
+}
+
+/** A device that can be run under any transport. It is a device module's default export. */
+export interface DeviceDefinition<
+  Schema extends OptionSchema = OptionSchema,
+> extends DeviceManifest<Schema> {
+  readonly options: Schema;
+  create(options: OptionValues<Schema>, context: DeviceContext): DeviceSpec | Promise<DeviceSpec>;
+}
+
+/** Defines a device that has no options. */
+export function defineDevice(create: DeviceFactory<OptionSchema>): DeviceDefinition;
+/** Defines a device. `create` is given its options, checked and typed. */
+export function defineDevice<Schema extends OptionSchema>(
+  manifest: DeviceManifest<Schema>,
+  create: DeviceFactory<Schema>,
+): DeviceDefinition<Schema>;
+export function defineDevice(
+  first: DeviceManifest<OptionSchema> | DeviceFactory<OptionSchema>,
+  create?: DeviceFactory<OptionSchema>,
+): DeviceDefinition {
+  if (typeof first === 'function') return { options: {}, create: first };
+  return { ...first, options: first.options ?? {}, create: create! };
+}

@@ -1,0 +1,162 @@
+import { closeSync, constants, fstatSync, openSync } from 'node:fs';
+import { BelltrapError, codeOf, reasonOf } from '../../base/errors.js';
+import type { DeviceRange } from '../../memory/device-range.js';
+import { type LockKind, tryLock } from '../../sys/file-lock.js';
+import { asyncSyscall } from '../../sys/io/thread-pool.js';
+import { sharedUring } from '../../sys/io/uring.js';
+import { errno, syscall, SystemError } from '../../sys/syscall.js';
+import { bounce, isAligned, probeAlignment } from './direct-io.js';
+import { CURRENT_POSITION, FileTransfers } from './file-transfers.js';
+
+const lseek = syscall('lseek');
+const fdatasync = asyncSyscall('fdatasync');
+const fallocate = asyncSyscall('fallocate');
+const ftruncate = asyncSyscall('ftruncate');
+const SEEK_END = 2;
+const [KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE] = [0x01, 0x02, 0x10];
+
+export interface HostFileOptions {
+  readonly readOnly?: boolean;
+  /** Bypasses the host's page cache. Positions and total lengths must be whole `alignment`s. */
+  readonly direct?: boolean;
+  /** False to use threads even where io_uring is allowed. */
+  readonly ioUring?: boolean;
+}
+
+/** A file on the host, read and written straight from guest memory, never blocking the event loop. */
+export class HostFile implements AsyncDisposable {
+  readonly readOnly: boolean;
+  /** 1, or the block size for direct I/O. */
+  readonly alignment: number;
+  /** False for a pipe or a character device. */
+  readonly seekable: boolean;
+  private readonly transfers: FileTransfers;
+  private readonly calls = new Set<Promise<unknown>>();
+  private syncError: Error | undefined;
+  private closed = false;
+
+  /** Takes over a descriptor that was opened to match `options`. */
+  constructor(
+    readonly fd: number,
+    { readOnly = false, direct = false, ioUring = true }: HostFileOptions = {},
+  ) {
+    const stats = fstatSync(fd);
+    if (stats.isDirectory()) throw new SystemError(-errno.EISDIR, 'open');
+    this.readOnly = readOnly;
+    this.seekable = stats.isFile() || stats.isBlockDevice();
+    this.alignment = direct ? probeAlignment(fd) : 1;
+    const ring = ioUring && this.seekable ? sharedUring() : undefined;
+    this.transfers = new FileTransfers(fd, direct, ring);
+  }
+
+  /** Opens a file that exists. An error names the path and the reason, and keeps its `code`. */
+  static open(path: string, options: HostFileOptions = {}): HostFile {
+    const access = options.readOnly ? constants.O_RDONLY : constants.O_RDWR;
+    let fd;
+    try {
+      fd = openSync(path, access | (options.direct ? constants.O_DIRECT : 0));
+      return new HostFile(fd, options);
+    } catch (cause) {
+      if (fd !== undefined) closeSync(fd);
+      const code = codeOf(cause) ?? 'EIO';
+      const noDirect = options.direct && code === 'EINVAL';
+      const reason = noDirect ? 'it does not support direct I/O' : reasonOf(cause);
+      throw new BelltrapError(code, `cannot open ${path}: ${reason}`, { cause });
+    }
+  }
+
+  /** Of a regular file or a block device, as it is now. */
+  size(): number {
+    const stats = fstatSync(this.descriptor);
+    return stats.isBlockDevice() ? lseek(this.fd, 0, SEEK_END) : stats.size;
+  }
+
+  /**
+   * Fills the ranges, and gives the count: at once, with no promise, if the data was cached. It is
+   * short only at the end of the file. With no `position`, gives what one read from the file's own has.
+   */
+  read(ranges: readonly DeviceRange[], position = CURRENT_POSITION): number | Promise<number> {
+    const { read } = this.transfers;
+    if (this.isPlain(ranges)) return read(ranges, position);
+    return this.track(bounce(read, false, ranges, position));
+  }
+
+  /** Writes all of the ranges, or fails. */
+  write(ranges: readonly DeviceRange[], position = CURRENT_POSITION): Promise<number> {
+    const { write } = this.transfers;
+    if (this.isPlain(ranges)) return write(ranges, position);
+    return this.track(bounce(write, true, ranges, position));
+  }
+
+  /** Makes every finished write durable. After one failure all fail: the kernel reports it once. */
+  async sync(): Promise<void> {
+    try {
+      await this.track(fdatasync(this.descriptor));
+    } catch (error) {
+      this.syncError ??= error as Error;
+    }
+    if (this.syncError) throw this.syncError;
+  }
+
+  /** Frees a part of the file, which then reads as zeros. False if the file system cannot. */
+  punchHole(position: number, length: number): Promise<boolean> {
+    return this.allocate(PUNCH_HOLE | KEEP_SIZE, position, length);
+  }
+
+  /** Zeroes a part of the file and keeps its space. False if the file system cannot. */
+  zeroRange(position: number, length: number): Promise<boolean> {
+    return this.allocate(ZERO_RANGE | KEEP_SIZE, position, length);
+  }
+
+  async truncate(size: number): Promise<void> {
+    await this.track(ftruncate(this.descriptor, size));
+  }
+
+  /** Locks the first `length` bytes, or all, as QEMU does. False if another process has them. */
+  tryLock(kind: LockKind, length?: number): boolean {
+    return tryLock(this.descriptor, kind, length);
+  }
+
+  /** Waits for what is in flight, and closes the file. It does not sync. */
+  async close(): Promise<void> {
+    if (this.closed) return;
+    this.closed = true;
+    await Promise.allSettled(this.calls);
+    const { transfers } = this;
+    if (transfers.inFlight > 0) await new Promise<void>((idle) => (transfers.onIdle = idle));
+    closeSync(this.fd);
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** The number could be another file's once this one is closed. */
+  private get descriptor(): number {
+    if (this.closed) throw new SystemError(-errno.EBADF, 'file');
+    return this.fd;
+  }
+
+  private isPlain(ranges: readonly DeviceRange[]): boolean {
+    return this.descriptor >= 0 && (this.alignment === 1 || isAligned(ranges, this.alignment));
+  }
+
+  private async allocate(mode: number, position: number, length: number): Promise<boolean> {
+    try {
+      if (length > 0) await this.track(fallocate(this.descriptor, mode, position, length));
+      return true;
+    } catch (error) {
+      if (codeOf(error) === 'ENOTSUP' || codeOf(error) === 'EINVAL') return false;
+      throw error;
+    }
+  }
+
+  private async track<T>(call: Promise<T>): Promise<T> {
+    this.calls.add(call);
+    try {
+      return await call;
+    } finally {
+      this.calls.delete(call);
+    }
+  }
+}

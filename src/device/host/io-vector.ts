@@ -1,0 +1,62 @@
+import { field } from '../../base/field.js';
+import { struct } from '../../base/struct.js';
+import type { DeviceRange } from '../../memory/device-range.js';
+import { MemoryError } from '../../memory/errors.js';
+import { addressOf } from '../../sys/syscall.js';
+
+/** The most ranges that one system call takes. */
+export const IOV_MAX = 1024;
+
+const IoVec = struct({ base: field.u53, length: field.u53 });
+const { base: BASE, length: LENGTH } = IoVec.offsets;
+const SPARE_LIMIT = 512;
+const spares: IoVector[] = [];
+
+/** Ranges as the kernel's `struct iovec` array. */
+export class IoVector {
+  count = 0;
+  /** The bytes in the `count` entries. */
+  length = 0;
+  address = 0;
+  private view = new DataView(new ArrayBuffer(0));
+  private pinned: readonly DeviceRange[] | undefined = undefined;
+
+  /** A vector for a call that outlasts its caller. The memory stays mapped until `release`. */
+  static pin(ranges: readonly DeviceRange[]): IoVector {
+    const vector = (spares.pop() ?? new IoVector()).fill(ranges);
+    vector.pinned = ranges;
+    for (let i = 0; i < vector.count; i++) ranges[i]!.window.mapping?.pin();
+    return vector;
+  }
+
+  /** Takes as many of the ranges as one call can. */
+  fill(ranges: readonly DeviceRange[]): this {
+    const count = Math.min(ranges.length, IOV_MAX);
+    if (count * IoVec.size > this.view.byteLength) {
+      this.view = new DataView(new ArrayBuffer(Math.min(2 * count, IOV_MAX) * IoVec.size));
+      this.address = addressOf(new Uint8Array(this.view.buffer));
+    }
+    const { view } = this;
+    let total = 0;
+    for (let i = 0, at = 0; i < count; i++, at += IoVec.size) {
+      const { window, offset, length } = ranges[i]!;
+      if (offset + length > window.bytes.length) {
+        throw new MemoryError('BAD_RANGE', "a range's memory has been removed");
+      }
+      const base = window.hostAddress + offset;
+      view.setUint32(at + BASE, base >>> 0, true);
+      view.setUint32(at + BASE + 4, (base / 2 ** 32) >>> 0, true);
+      view.setUint32(at + LENGTH, length, true);
+      total += length;
+    }
+    this.count = count;
+    this.length = total;
+    return this;
+  }
+
+  release(): void {
+    for (let i = 0; i < this.count; i++) this.pinned![i]!.window.mapping?.unpin();
+    this.pinned = undefined;
+    if (spares.length < SPARE_LIMIT) spares.push(this);
+  }
+}

@@ -1,0 +1,114 @@
+import { closeSync } from 'node:fs';
+import { reasonOf } from '../../base/errors.js';
+import { log } from '../../base/log.js';
+import { FdWatcher } from '../fd-watcher.js';
+import { Mapping } from '../mapping.js';
+import { check, errno, rawSyscall, syscall } from '../syscall.js';
+import { type Completion, CompletionSource } from './completion-source.js';
+import * as layout from './uring-layout.js';
+
+const { Params, Restriction, Result, Submission, UringOp } = layout;
+const setup = syscall('io_uring_setup');
+const register = syscall('io_uring_register');
+const enter = rawSyscall('io_uring_enter');
+const ENTRIES = 256;
+
+/** Vectored reads and writes through io_uring. The ring is restricted, for good, to those two. */
+export class Uring extends CompletionSource {
+  protected readonly watcher: FdWatcher;
+  private readonly rings: Uint8Array;
+  private readonly words: Uint32Array;
+  private readonly submissions: Uint8Array;
+  private readonly params: ReturnType<typeof Params.read>;
+  private tail = 0;
+  private head = 0;
+  private unsent = 0;
+
+  private constructor(
+    private readonly fd: number,
+    params: Uint8Array,
+  ) {
+    super(ENTRIES);
+    this.params = Params.read(params);
+    const { sq, cq, cqEntries } = this.params;
+    const size = Math.max(sq.array + 4 * ENTRIES, cq.cqes + Result.size * cqEntries);
+    const buffer = Mapping.shared(fd, 0, size).buffer();
+    this.rings = new Uint8Array(buffer);
+    this.words = new Uint32Array(buffer);
+    const submissions = Mapping.shared(fd, layout.OFF_SQES, Submission.size * ENTRIES);
+    this.submissions = new Uint8Array(submissions.buffer());
+    for (let i = 0; i < ENTRIES; i++) this.words[sq.array / 4 + i] = i;
+    this.watcher = new FdWatcher(fd, () => this.wake());
+  }
+
+  /** A new ring, or nothing where io_uring is missing or forbidden. */
+  static open(): Uring | undefined {
+    let fd;
+    try {
+      const params = Params.encode({ flags: layout.SETUP_R_DISABLED });
+      fd = setup(ENTRIES, params);
+      // seccomp does not see what a ring does, so the ring itself must refuse everything else.
+      const allowed = Object.values(UringOp).map((opcode) =>
+        Restriction.encode({ kind: layout.RESTRICTION_SQE_OP, opcode }),
+      );
+      register(fd, layout.REGISTER_RESTRICTIONS, Buffer.concat(allowed), allowed.length);
+      register(fd, layout.REGISTER_ENABLE_RINGS);
+      return new Uring(fd, params);
+    } catch (error) {
+      if (fd !== undefined) closeSync(fd);
+      log.info(`using threads, as io_uring is not available: ${reasonOf(error)}`);
+      return undefined;
+    }
+  }
+
+  /** The caller keeps the vector at `address`, and what it points to, alive. */
+  submit(
+    done: Completion,
+    opcode: number,
+    fd: number,
+    address: number,
+    length: number,
+    offset: number,
+  ): void {
+    const slot = this.claim(done);
+    if (slot === undefined) {
+      this.later(() => this.submit(done, opcode, fd, address, length, offset));
+      return;
+    }
+    const at = (this.tail & (ENTRIES - 1)) * Submission.size;
+    Submission.write(this.submissions, at, { opcode, fd, address, length, offset, slot });
+    this.tail = (this.tail + 1) | 0;
+    // One call sends all that the device submits before it next waits.
+    if (this.unsent++ === 0) process.nextTick(this.send);
+  }
+
+  poll(): boolean {
+    return (Atomics.load(this.words, this.params.cq.tail / 4) | 0) !== this.head;
+  }
+
+  protected reap(): void {
+    const { cq, cqEntries } = this.params;
+    for (const tail = Atomics.load(this.words, cq.tail / 4) | 0; this.head !== tail;) {
+      const at = cq.cqes + (this.head & (cqEntries - 1)) * Result.size;
+      const { slot, result } = Result.read(this.rings, at);
+      this.head = (this.head + 1) | 0;
+      this.complete(slot, result);
+    }
+    Atomics.store(this.words, cq.head / 4, this.head);
+  }
+
+  private readonly send = (): void => {
+    Atomics.store(this.words, this.params.sq.tail / 4, this.tail);
+    const sent = enter(this.fd, this.unsent);
+    const busy = sent === -errno.EAGAIN || sent === -errno.EBUSY || sent === -errno.EINTR;
+    if (!busy) this.unsent -= check(sent, 'io_uring_enter');
+    if (this.unsent > 0) setImmediate(this.send);
+  };
+}
+
+let shared: { ring: Uring | undefined } | undefined;
+
+/** This thread's ring. It must first be asked for before the process is confined. */
+export function sharedUring(): Uring | undefined {
+  return (shared ??= { ring: Uring.open() }).ring;
+}
