@@ -8,3 +8,45 @@ export { GuestMemory } from './memory/guest-memory.js';
 export type { MemoryRegion, RegionConfig } from './memory/memory-region.js';
 export { type CharEnd, type CharEndConfig, openCharEnd } from './sys/char-end.js';
 export type { WindowSize } from './sys/terminal.js';
+export { formatSize, parseSize } from './base/size.js';
+export { type Remaining } from './chain/chain-cursor.js';
+export { ReadableChain } from './chain/readable-chain.js';
+export {
+  chainToReadable,
+  chainToWritable,
+  queueToReadable,
+  queueToWritable,
+} from './chain/stream-adapters.js';
+export { WritableChain } from './chain/writable-chain.js';
+export {
+  type ComponentEvent,
+  connectDevice,
+  type DeviceHandle,
+  spawnDevice,
+} from './component/device-handle.js';
+export { ConfigSpace } from './device/config-space.js';
+export {
+  defineDevice,
+  type DeviceContext,
+  type DeviceDefinition,
+  type DeviceSpec,
+} from './device/define-device.js';
+export { Device } from './device/device.js';
+export { DeviceBuilder, type StartInfo } from './device/device-builder.js';
+export { BufferedNotify, type DriverNotify } from './device/driver-notify.js';
+export { DeviceError } from './device/errors.js';
+export { GuestBellTrap } from './device/guest-bell-trap.js';
+export { HostFile, type HostFileOptions } from './device/host/host-file.js';
+export { type Option, option } from './device/option.js';
+export { copyFromRanges, copyToRanges, sliceRanges, totalLength } from './memory/ranges.js';
+export { AvailableRing } from './queue/available-ring.js';
+export { DescChain } from './queue/desc-chain.js';
+export { DescChainStream } from './queue/desc-chain-stream.js';
+export { type Descriptor, DescriptorTable } from './queue/descriptor-table.js';
+export { ChainError, QueueError } from './queue/errors.js';
+export { DescriptorFlag } from './queue/layout.js';
+export { Queue } from './queue/queue.js';
+export type { QueueConfig, QueueState } from './queue/queue-state.js';
+export { UsedRing } from './queue/used-ring.js';
+export { FdWatcher } from './sys/fd-watcher.js';
+export { RpcError } from './transport/grpc/rpc-error.js';

@@ -1,0 +1,27 @@
+import type { DeviceRange } from 'belltrap';
+
+/**
+ * Where a disk's bytes are. Offsets and lengths are whole sectors within `size`, and many calls may
+ * be in flight at once. A call finishes by returning, or by a promise if it must wait; its value is
+ * ignored. Throwing or rejecting is an I/O error for that request alone.
+ */
+export interface BlockStorage {
+  /** In bytes. */
+  readonly size: number;
+  /** The smallest unit that can be transferred. The default is 512. */
+  readonly blockSize?: number;
+  /** Fills every range. */
+  read(ranges: readonly DeviceRange[], offset: number): unknown;
+  /** Without this, the disk is read-only. */
+  write?(ranges: readonly DeviceRange[], offset: number): unknown;
+  /** Makes every write that has finished durable. */
+  flush?(): unknown;
+  /** The guest no longer needs these bytes. */
+  discard?(offset: number, length: number): unknown;
+  /** Makes the bytes read as zeros. With `unmap`, their space may be freed. */
+  writeZeroes?(offset: number, length: number, unmap: boolean): unknown;
+  /** Changes `size`. */
+  resize?(size: number): unknown;
+  /** Called last, after `flush`. */
+  close?(): unknown;
+}

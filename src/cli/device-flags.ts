@@ -1,0 +1,64 @@
+import { UsageError } from '../base/errors.js';
+import { DEFAULT_POLL_US } from '../base/poller.js';
+import type { DeviceDefinition } from '../device/define-device.js';
+import { builtInDevices } from '../device/load-definition.js';
+import { option } from '../device/option.js';
+import { type OptionValues, parseOptions } from '../device/option-values.js';
+import { describeFlags, readFlags } from './flags.js';
+
+function parseObject(value: unknown): object {
+  const parsed: unknown = JSON.parse(String(value));
+  if (typeof parsed === 'object' && parsed !== null) return parsed;
+  throw new UsageError('it is no JSON object');
+}
+
+/** The flags of `belltrap device` that every device has. */
+const RUNTIME = {
+  grpc: option.custom('unix:PATH', String, {
+    description: 'serve the VirtioDevice service here',
+    optional: true,
+  }),
+  pollUs: option.integer({
+    description: 'longest poll of an empty queue; 0 never polls',
+    max: 10_000,
+    optional: true,
+  }),
+  id: option.text({ description: "the device's name in messages", optional: true }),
+  options: option.custom('JSON', parseObject, {
+    description: "the device's options, as one object",
+    optional: true,
+  }),
+  parentFd: option.integer({ description: '', optional: true }),
+};
+
+export type RuntimeFlags = OptionValues<typeof RUNTIME>;
+
+/** Parts the runtime's flags from the device's own options, which the definition checks. */
+export function readDeviceFlags(
+  definition: DeviceDefinition,
+  args: string[],
+): { runtime: RuntimeFlags; options: object } {
+  const given = Object.entries(readFlags({ ...definition.options, ...RUNTIME }, args));
+  const pick = (ours: boolean): object =>
+    Object.fromEntries(given.filter(([name]) => Object.hasOwn(RUNTIME, name) === ours));
+  const runtime = parseOptions(RUNTIME, pick(true));
+  return { runtime, options: { ...runtime.options, ...pick(false) } };
+}
+
+export function deviceHelp(name?: string, definition?: DeviceDefinition): string {
+  const own = describeFlags(definition?.options ?? {});
+  const example = definition ? [name, definition.example] : ['block', '--path disk.img'];
+  const about = definition
+    ? definition.description
+    : `Serves one device: ${builtInDevices().join(', ')}, or a JavaScript or TypeScript module.`;
+  return [
+    `Usage: belltrap device ${name ?? 'NAME|MODULE'} [OPTIONS] --grpc unix:PATH`,
+    about,
+    own.length > 0 ? ['Options:', ...own].join('\n') : undefined,
+    ['For every device:', ...describeFlags(RUNTIME)].join('\n'),
+    `A queue that keeps busy is polled for up to ${DEFAULT_POLL_US} µs by default.`,
+    `Example: belltrap device ${example.filter(Boolean).join(' ')} --grpc unix:device.sock`,
+  ]
+    .filter(Boolean)
+    .join('\n\n');
+}

@@ -1,0 +1,148 @@
+import { BelltrapError, messageOf } from '../../base/errors.js';
+import { SerialExecutor } from '../../base/serial-executor.js';
+import type { DeviceHost } from '../../device/device-host.js';
+import type { VirtioDevice } from '../../generated/virtio_device.js';
+import { inflightSize } from '../../queue/inflight-region.js';
+import { SystemError } from '../../sys/syscall.js';
+import { DeviceSession } from '../device-session.js';
+import { CallFiles } from './call-files.js';
+import { EventFeed } from './event-feed.js';
+import { FdInbox } from './fd-channel.js';
+import * as messages from './messages.js';
+import { RpcError } from './rpc-error.js';
+import { type RpcHandlers, RpcServer } from './rpc-server.js';
+
+const STATUS_BY_CODE: Partial<Record<string, string>> = {
+  OUT_OF_ORDER: 'FAILED_PRECONDITION',
+  BUSY: 'ABORTED',
+  NO_SUCH_COMMAND: 'UNIMPLEMENTED',
+};
+
+/** Our own errors blame the caller's values, unless they are known to mean something else. */
+function withStatus(cause: unknown): unknown {
+  if (cause instanceof RpcError || cause instanceof SystemError) return cause;
+  if (!(cause instanceof BelltrapError)) return cause;
+  const status = STATUS_BY_CODE[cause.code as string] ?? 'INVALID_ARGUMENT';
+  return new RpcError(status, messageOf(cause), { cause });
+}
+
+/** Serves a device's `VirtioDevice` service, and its own services, on a Unix socket. */
+export class DeviceServer implements AsyncDisposable {
+  private readonly server = new RpcServer();
+  private readonly feed = new EventFeed();
+  private readonly calls = new SerialExecutor();
+  private readonly session: DeviceSession;
+  private readonly inbox: FdInbox;
+  private readonly subscription: Disposable;
+
+  /** Listens at once. The host stays the caller's to dispose, after this. */
+  constructor(
+    private readonly host: DeviceHost,
+    path: string,
+  ) {
+    this.session = new DeviceSession(host, (queue) => this.feed.publish({ interrupt: { queue } }));
+    this.server.add(messages.virtioDevice, this.handlers());
+    for (const { definition, implementation } of host.spec.services ?? []) {
+      this.server.addUntyped(definition, implementation);
+    }
+    this.server.listen(path);
+    try {
+      this.inbox = new FdInbox(path);
+    } catch (error) {
+      void this.server[Symbol.asyncDispose]();
+      throw error;
+    }
+    this.subscription = host.onEvent((event) => this.feed.publish(messages.encodeEvent(event)));
+  }
+
+  /** Finishes the requests in flight, and removes the sockets. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    try {
+      await this.calls.run(() => this.session.reset());
+    } finally {
+      this.subscription[Symbol.dispose]();
+      this.inbox[Symbol.dispose]();
+      await this.server[Symbol.asyncDispose]();
+    }
+  }
+
+  private handlers(): RpcHandlers<VirtioDevice> {
+    const { host, session } = this;
+    const { description, config } = host;
+    return {
+      Describe: () => ({
+        ...description,
+        config: config.read(0, config.size),
+        inflightSize: BigInt(inflightSize(description.queues)),
+        pid: process.pid,
+      }),
+      Start: this.inTurn((request, files) =>
+        session.start({
+          regions: files.regions(request.regions),
+          trapAddress: messages.toNumber(request.trapAddress),
+          inflightFd: request.inflight && files.file(request.inflight),
+          queues: request.queues.map(({ index, bellFdName, interruptFdName }) => ({
+            index,
+            bellFd: files.named(bellFdName),
+            interruptFd: files.named(interruptFdName),
+          })),
+        }),
+      ),
+      ConfigureQueue: this.inTurn((request) =>
+        session.configureQueue(request.index, messages.decodeQueueConfig(request.config)),
+      ),
+      Ready: this.inTurn(({ features, paused }) => session.ready(features, paused)),
+      NotifyQueue: atOnce(({ queue }) => session.notifyQueue(queue)),
+      Events: (_, stream) => this.feed.subscribe(stream),
+      ReadConfig: atOnce(({ offset, length }) => ({ data: config.read(offset, length) })),
+      WriteConfig: this.inTurn(({ offset, data }) => config.write(offset, data)),
+      UpdateMemory: this.inTurn(({ regions }, files) =>
+        session.updateMemory(files.regions(regions)),
+      ),
+      Reset: this.inTurn(async () => {
+        await session.reset();
+        this.feed.forget();
+      }),
+      Pause: this.inTurn(() => host.pause()),
+      Resume: this.inTurn(() => host.resume()),
+      SaveState: this.inTurn(async () => ({ state: messages.encodeSaved(await host.saveState()) })),
+      RestoreState: this.inTurn(({ state }) => session.restoreState(messages.decodeSaved(state))),
+      SetDirtyLog: this.inTurn(({ file, size }, files) =>
+        host.memory.setDirtyLog(file && { fd: files.file(file), size: messages.toNumber(size) }),
+      ),
+      Counters: () => {
+        const counters = Object.entries(host.counters()).map(
+          ([name, value]) => [name, BigInt(value > 0 ? Math.round(value) : 0)] as const,
+        );
+        return { counters: Object.fromEntries(counters) };
+      },
+      Command: this.inTurn(async ({ name, argument }) => ({
+        result: messages.encodeJson(await host.command(name, messages.decodeJson(argument))),
+      })),
+    };
+  }
+
+  /** For calls that change the device: they run one at a time, in the order that they came. */
+  private inTurn<Request extends object, Response>(
+    handler: (request: Request, files: CallFiles) => Response | Promise<Response>,
+  ): (request: Request) => Promise<Response> {
+    return atOnce((request) =>
+      this.calls.run(async () => {
+        using files = new CallFiles(this.inbox, request);
+        return await handler(request, files);
+      }),
+    );
+  }
+}
+
+function atOnce<Request, Response>(
+  handler: (request: Request) => Response | Promise<Response>,
+): (request: Request) => Promise<Response> {
+  return async (request) => {
+    try {
+      return await handler(request);
+    } catch (error) {
+      throw withStatus(error);
+    }
+  };
+}
