@@ -1,0 +1,30 @@
+/** What `belltrap run --help` prints. */
+export const RUN_HELP = `Usage: belltrap [run] --kernel PATH [FLAGS]
+
+Runs a VM on KVM, with a process for each device. Exits 0 when the guest powers off.
+
+  --kernel PATH          a bzImage, or an ELF with a PVH entry
+  --firmware PATH        an ELF with a PVH entry, in place of a kernel
+  --initramfs PATH
+  --cmdline TEXT
+  --cpus boot=N          default 1; also max=, max_phys_bits=, nested=
+  --memory size=SIZE     default 512M
+  --disk path=IMAGE...   also readonly=, direct=, num_queues=, queue_size=,
+                         serial=, sparse=, image_type=, lock_granularity=
+  --rng [src=PATH]       default /dev/urandom
+  --serial END           ttyS0; default null
+  --console END          hvc0; default tty
+  --transport pci|mmio   default pci
+  --component module=PATH,KEY=VALUE...
+                         a device of your own, and its options
+  --log-file PATH        the monitor's messages go there
+  -v                     more messages, and stack traces; can be repeated
+  -V, --version
+
+END is off, null, pty, tty, file=PATH or socket=PATH. A virtio device also
+takes id= and pci_device_id=.
+
+Example:
+  belltrap run --kernel bzImage --cpus boot=2 --memory size=1G \\
+    --disk path=root.img --cmdline 'console=hvc0 root=/dev/vda rw'
+`;

@@ -1,0 +1,85 @@
+// The x86 part of KVM's interface, from <asm/kvm.h>.
+import { field } from '../../../base/field.js';
+import { struct } from '../../../base/struct.js';
+import { kvmRequest, ListHeader } from '../../kvm/abi.js';
+
+const { u8, u16, u32, u64 } = field;
+
+export const Registers = struct({
+  rax: u64,
+  rbx: u64,
+  rcx: u64,
+  rdx: u64,
+  rsi: u64,
+  rdi: u64,
+  rsp: u64,
+  rbp: u64,
+  r8To15: field.array(u64, 8),
+  rip: u64,
+  rflags: u64,
+});
+
+const Segment = struct({
+  base: u64,
+  limit: u32,
+  selector: u16,
+  type: u8,
+  present: u8,
+  dpl: u8,
+  db: u8,
+  s: u8,
+  l: u8,
+  g: u8,
+  avl: u8,
+  unusable: u8,
+  padding: field.pad(1),
+});
+const DescriptorTable = struct({ base: u64, limit: u16, padding: field.pad(6) });
+
+export const SpecialRegisters = struct({
+  cs: Segment,
+  ds: Segment,
+  es: Segment,
+  fs: Segment,
+  gs: Segment,
+  ss: Segment,
+  tr: Segment,
+  ldt: Segment,
+  gdt: DescriptorTable,
+  idt: DescriptorTable,
+  cr0: u64,
+  cr2: u64,
+  cr3: u64,
+  cr4: u64,
+  cr8: u64,
+  efer: u64,
+  apicBase: u64,
+  interruptBitmap: field.array(u64, 4),
+});
+
+export const MsrEntry = struct({ index: u32, reserved: field.pad(4), data: u64 });
+
+export const CpuidEntry = struct({
+  leaf: u32,
+  subleaf: u32,
+  flags: u32,
+  eax: u32,
+  ebx: u32,
+  ecx: u32,
+  edx: u32,
+  padding: field.pad(12),
+});
+export const CPUID_HAS_SUBLEAVES = 1;
+
+export const IRQCHIP_IOAPIC = 2;
+export const CAP_TSC_DEADLINE_TIMER = 72;
+
+export const KvmX86 = {
+  GetSupportedCpuid: kvmRequest(0x05, 'both', ListHeader),
+  SetTssAddress: kvmRequest(0x47),
+  SetRegisters: kvmRequest(0x82, 'write', Registers),
+  GetSpecialRegisters: kvmRequest(0x83, 'read', SpecialRegisters),
+  SetSpecialRegisters: kvmRequest(0x84, 'write', SpecialRegisters),
+  SetMsrs: kvmRequest(0x89, 'write', ListHeader),
+  SetCpuid: kvmRequest(0x90, 'write', ListHeader),
+};

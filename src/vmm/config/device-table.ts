@@ -1,0 +1,121 @@
+// Which process serves each device of a config. Nothing else in the monitor knows a device type.
+import { resolve } from 'node:path';
+import { BelltrapError, UsageError } from '../../base/errors.js';
+import type { CharEndConfig } from '../../sys/char-end.js';
+import { PCI_SLOTS } from '../pci/pci-bus.js';
+import type { VmConfig } from './schema.js';
+
+/** How to start a device's process. */
+interface Launch {
+  /** A built-in device's name, or a module's path. */
+  readonly device: string;
+  readonly options: Readonly<Record<string, unknown>>;
+  readonly stdio?: 'inherit' | undefined;
+}
+
+/** One device of a VM. */
+export interface DeviceSpec extends Launch {
+  readonly id: string;
+  /** Its PCI slot, or its place among the virtio-mmio devices. From 1. */
+  readonly slot: number;
+}
+
+interface Placement {
+  id?: string | undefined;
+  pci_device_id?: number | undefined;
+}
+
+interface Row {
+  /** The device's own part of the config. */
+  readonly entry: Placement;
+  /** The ID of the only one, if it starts with `__`; else what comes before a number. */
+  readonly name: string;
+  readonly launch: Launch;
+}
+
+/** `ByteRange` as `byte-range`. */
+const kebab = (name: string): string => name.replace(/\B[A-Z]/g, '-$&').toLowerCase();
+
+/** A serial port's or a console's end, which is not `Off`. */
+export function charEndOf({ mode, file, socket }: VmConfig['serial']): CharEndConfig {
+  return { mode: kebab(mode) as CharEndConfig['mode'], file, socket };
+}
+
+function rows<Entry extends Placement>(
+  entries: Entry | readonly Entry[] | undefined,
+  name: string,
+  launch: (entry: Entry) => Launch,
+): Row[] {
+  const all = [entries ?? []].flat() as Entry[];
+  return all.map((entry) => ({ entry, name, launch: launch(entry) }));
+}
+
+/** In the order in which the guest finds them. */
+function table(config: VmConfig): Row[] {
+  return [
+    ...rows(config.console.mode === 'Off' ? [] : config.console, '__console', (console) => ({
+      device: 'console',
+      options: { ...charEndOf(console) },
+      stdio: console.mode === 'Tty' ? 'inherit' : undefined,
+    })),
+    ...rows(config.disks, '_disk', (disk) => ({
+      device: 'block',
+      options: {
+        path: disk.path,
+        readonly: disk.readonly,
+        direct: disk.direct,
+        numQueues: disk.num_queues,
+        queueSize: disk.queue_size,
+        serial: disk.serial,
+        sparse: disk.sparse,
+        lockGranularity: kebab(disk.lock_granularity),
+        imageType: disk.image_type === 'Unknown' ? undefined : kebab(disk.image_type),
+        ioUring: disk.disable_io_uring ? false : undefined,
+      },
+    })),
+    ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),
+    ...rows(config.components, '_component', ({ module, options }) => ({
+      device: resolve(module),
+      options,
+    })),
+  ];
+}
+
+/** Takes the first free value of `candidate(0)`, `candidate(1)` and so on. */
+function claim<T>(taken: Set<T | undefined>, candidate: (n: number) => T): T {
+  let n = 0;
+  while (taken.has(candidate(n))) n++;
+  taken.add(candidate(n));
+  return candidate(n);
+}
+
+function checkPlacements(all: readonly Row[]): void {
+  if (all.length >= PCI_SLOTS) {
+    throw new UsageError(`a VM takes ${PCI_SLOTS - 1} devices, not ${all.length}: remove some`);
+  }
+  for (const key of ['id', 'pci_device_id'] as const) {
+    const given = all.flatMap(({ entry }) => entry[key] ?? []);
+    const twice = given.find((value, i) => given.indexOf(value) !== i);
+    if (twice === undefined) continue;
+    throw new BelltrapError('DUPLICATE_ID', `two devices have the ${key} ${twice}: change one`);
+  }
+  const reserved = all.find(({ entry, name }) => entry.id?.startsWith('__') && entry.id !== name);
+  if (reserved) throw new UsageError(`the id ${reserved.entry.id!} starts with __: choose another`);
+}
+
+/**
+ * A config's devices. One with no ID is given one, in `config` too, so that it keeps it when others
+ * come and go.
+ */
+export function listDevices(config: VmConfig): DeviceSpec[] {
+  const all = table(config);
+  checkPlacements(all);
+  const ids = new Set(all.map(({ entry }) => entry.id));
+  const slots = new Set(all.map(({ entry }) => entry.pci_device_id));
+  return all.map(({ entry, name, launch }) => {
+    entry.id ??= name.startsWith('__') ? name : claim(ids, (n) => `${name}${n}`);
+    const given = Object.entries(launch.options).filter(([, value]) => value !== undefined);
+    const slot = entry.pci_device_id ?? claim(slots, (n) => n + 1);
+    return { ...launch, options: Object.fromEntries(given), id: entry.id, slot };
+  });
+}

@@ -1,0 +1,132 @@
+// Cloud Hypervisor's flags for a VM, and ours, as the JSON config.
+import { UsageError } from '../../base/errors.js';
+import { suggest } from '../../base/suggest.js';
+import { type FlagSyntax, fromText, type Json, parseFlagValue } from './flag-value.js';
+import { parseVmConfig, parseWith } from './parse.js';
+import * as schemas from './schema.js';
+
+const RATE_LIMIT_KEYS = ['bw', 'ops'].flatMap((bucket) =>
+  ['size', 'one_time_burst', 'refill_time'].map((name) => `${bucket}_${name}`),
+);
+
+/** `file=` and `socket=` imply their mode. */
+function completeMode(given: Json): Json {
+  const implied = [...('file' in given ? ['File'] : []), ...('socket' in given ? ['Socket'] : [])];
+  const modes = new Set([...('mode' in given ? [given.mode] : []), ...implied]);
+  if (modes.size === 1) return { ...given, mode: [...modes][0] };
+  throw new UsageError('give one of off, null, pty, tty, file=PATH and socket=PATH');
+}
+
+/** The flags whose value is a list of options. One with a `list` repeats, and fills that field. */
+const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> = {
+  cpus: {
+    schema: schemas.CpusSchema,
+    keys: { boot: 'boot_vcpus', max: 'max_vcpus' },
+    complete: (given) => ({ boot_vcpus: 1, max_vcpus: given.boot_vcpus ?? 1, ...given }),
+  },
+  memory: {
+    schema: schemas.MemorySchema,
+    complete: (given) => ({ size: schemas.DEFAULT_MEMORY, ...given }),
+  },
+  disk: {
+    schema: schemas.DiskSchema,
+    list: 'disks',
+    keys: {
+      socket: 'vhost_socket',
+      _disable_io_uring: 'disable_io_uring',
+      _disable_aio: 'disable_aio',
+      ...Object.fromEntries(RATE_LIMIT_KEYS.map((key) => [key, 'rate_limiter_config'])),
+    },
+  },
+  rng: {
+    schema: schemas.RngSchema,
+    complete: (given) => ({ src: schemas.DEFAULT_ENTROPY, ...given }),
+  },
+  serial: { schema: schemas.SerialSchema, bare: 'mode', complete: completeMode },
+  console: { schema: schemas.ConsoleSchema, bare: 'mode', complete: completeMode },
+  component: { schema: schemas.ComponentSchema, list: 'components', rest: 'options' },
+};
+const PAYLOAD_FLAGS = ['kernel', 'firmware', 'initramfs', 'cmdline'];
+/** The flags that set one field of their own name. */
+const PLAIN_FLAGS = ['transport'] as const;
+const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
+
+/** Cloud Hypervisor's flags for features that we lack. */
+const LACKING_FLAGS = [
+  ...['net', 'fs', 'pmem', 'vsock', 'balloon', 'generic-vhost-user', 'memory-zone', 'restore'],
+  ...['api-socket', 'event-monitor', 'seccomp', 'dbus-service-name', 'dbus-object-path'],
+  ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'rate-limit-group', 'numa', 'tpm'],
+  ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],
+  ...['landlock-rules', 'no-shutdown', 'log-format'],
+];
+
+/** Flags by name, without their dashes, each with all the values that it was given. */
+export type Flags = Map<string, string[]>;
+
+/** Groups arguments by flag. A flag takes every word up to the next one; `-vv` is two of `-v`. */
+export function splitFlags(args: readonly string[]): Flags {
+  const flags: Flags = new Map();
+  let values: string[] | undefined;
+  const open = (name: string): string[] => flags.get(name) ?? flags.set(name, []).get(name)!;
+  for (const arg of args) {
+    const [, name, value] = /^--([\w-]+)(?:=(.*))?$/s.exec(arg) ?? [];
+    if (name) {
+      values = open(name);
+      if (value !== undefined) values.push(value);
+    } else if (/^-[a-zA-Z]+$/.test(arg)) {
+      for (const letter of arg.slice(1)) open(letter).push('');
+      values = undefined;
+    } else if (values) {
+      values.push(arg);
+    } else {
+      throw new UsageError(`'${arg}' belongs to no flag: see 'belltrap run --help'`);
+    }
+  }
+  return flags;
+}
+
+/** The value of a flag that takes exactly one. */
+export function singleValue(name: string, values: readonly string[]): string {
+  if (values.length === 1) return values[0]!;
+  if (values.length === 0) throw new UsageError(`--${name} needs a value: see --help`);
+  throw new UsageError(`--${name} takes one value, not ${values.length}: quote one with spaces`);
+}
+
+function parseGroup(name: string, text: string): unknown {
+  const syntax = GROUPS[name]!;
+  try {
+    return parseWith(syntax.schema, parseFlagValue(syntax, text));
+  } catch (cause) {
+    if (!(cause instanceof UsageError)) throw cause;
+    throw new UsageError(`--${name}: ${cause.message}`, { cause });
+  }
+}
+
+function refuseFlag(name: string, others: readonly string[]): UsageError {
+  if (LACKING_FLAGS.includes(name)) return new UsageError(`--${name} is not supported: leave it out`);
+  const [flag, known] = [name.length > 1 ? `--${name}` : `-${name}`, [...KNOWN_FLAGS, ...others]];
+  const remedy = suggest(flag, known.map((each) => `--${each}`));
+  return new UsageError(`unknown flag ${flag}: ${remedy}`);
+}
+
+/** The VM that `flags` describe. `others` are the caller's own flags, to suggest for a mistyped one. */
+export function configFromFlags(flags: Flags, others: readonly string[] = []): schemas.VmConfig {
+  const payload: Json = {};
+  const json: Json = { payload };
+  for (const [name, values] of flags) {
+    if (!KNOWN_FLAGS.includes(name)) throw refuseFlag(name, others);
+    const plain = PLAIN_FLAGS.find((each) => each === name);
+    const list = GROUPS[name]?.list;
+    if (PAYLOAD_FLAGS.includes(name)) {
+      payload[name] = singleValue(name, values);
+    } else if (plain) {
+      json[name] = fromText(schemas.VmSchema.entries[plain], singleValue(name, values));
+    } else if (list) {
+      const texts = values.length > 0 ? values : [singleValue(name, values)];
+      json[list] = texts.map((text) => parseGroup(name, text));
+    } else if (name !== 'rng' || values.length > 0) {
+      json[name] = parseGroup(name, singleValue(name, values));
+    }
+  }
+  return parseVmConfig(json);
+}

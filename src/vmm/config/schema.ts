@@ -1,0 +1,150 @@
+// A VM's config, with Cloud Hypervisor's JSON names and defaults. Every front end shares it.
+import * as v from 'valibot';
+import { MiB } from '../../base/size.js';
+import { PCI_SLOTS } from '../pci/pci-bus.js';
+import { MAX_QUEUES } from '../virtio/virtio-host.js';
+import {
+  absent,
+  choice,
+  group,
+  hint,
+  integer,
+  lacking,
+  lackingToggle,
+  listOf,
+  path,
+  size,
+  text,
+  toggle,
+} from './fields.js';
+
+/** APIC IDs have eight bits, and 255 is the broadcast. */
+const MAX_VCPUS = 254;
+const MAX_QUEUE_SIZE = 32_768;
+
+/** What every virtio device takes. */
+const PCI = {
+  id: v.optional(path()),
+  pci_segment: lacking(integer(0, 0xffff), 0),
+  pci_device_id: v.optional(integer(1, PCI_SLOTS - 1)),
+  iommu: v.optional(lackingToggle().wrapped),
+};
+
+export const PayloadSchema = group({
+  firmware: v.optional(path()),
+  kernel: v.optional(path()),
+  cmdline: v.optional(text()),
+  initramfs: v.optional(path()),
+  igvm: absent(),
+  host_data: absent(),
+  fw_cfg_config: absent(),
+});
+
+export const CpusSchema = group({
+  boot_vcpus: integer(1, MAX_VCPUS),
+  max_vcpus: integer(1, MAX_VCPUS),
+  topology: absent(),
+  kvm_hyperv: lackingToggle(),
+  max_phys_bits: v.optional(integer(32, 52), 46),
+  affinity: hint(),
+  features: v.optional(group({ amx: lackingToggle() }), {}),
+  nested: toggle(true),
+  core_scheduling: v.optional(choice('Vm', 'Vcpu', 'Off'), 'Vm'),
+  profile: v.optional(choice('Host'), 'Host'),
+});
+
+export const MemorySchema = group({
+  size: size(),
+  mergeable: toggle(false),
+  hotplug_method: v.optional(choice('Acpi', 'VirtioMem'), 'Acpi'),
+  hotplug_size: absent(),
+  hotplugged_size: absent(),
+  shared: toggle(false),
+  hugepages: lackingToggle(),
+  hugepage_size: absent(),
+  prefault: toggle(false),
+  reserve: toggle(false),
+  thp: toggle(true),
+  zones: absent(),
+});
+
+export const DiskSchema = group({
+  ...PCI,
+  path: v.optional(path()),
+  readonly: toggle(false),
+  direct: toggle(false),
+  num_queues: v.optional(integer(1, MAX_QUEUES), 1),
+  queue_size: v.optional(integer(1, MAX_QUEUE_SIZE), 128),
+  vhost_user: lackingToggle(),
+  vhost_socket: absent(),
+  rate_limiter_config: absent(),
+  rate_limit_group: absent(),
+  serial: v.optional(text()),
+  queue_affinity: hint(),
+  backing_files: lackingToggle(),
+  sparse: toggle(true),
+  image_type: v.optional(choice('Raw', 'Qcow2', 'FixedVhd', 'Vhdx', 'FlatVmdk', 'Unknown'), 'Unknown'),
+  lock_granularity: v.optional(choice('ByteRange', 'Full'), 'ByteRange'),
+  disable_io_uring: toggle(false),
+  disable_aio: toggle(false),
+});
+
+export const DEFAULT_ENTROPY = '/dev/urandom';
+export const RngSchema = group({ ...PCI, src: path() });
+
+export const SerialSchema = group({
+  mode: choice('Off', 'Pty', 'Tty', 'File', 'Socket', 'Null'),
+  file: v.optional(path()),
+  socket: v.optional(path()),
+});
+export const ConsoleSchema = group({ ...PCI, ...SerialSchema.entries });
+
+/** A user's device: a module, and the options that it declares. */
+export const ComponentSchema = group({
+  ...PCI,
+  module: path(),
+  options: v.optional(v.record(v.string(), v.unknown(), 'must be an object'), {}),
+});
+
+export const DEFAULT_MEMORY = 512 * MiB;
+
+export const VmSchema = group({
+  payload: v.optional(PayloadSchema),
+  cpus: v.optional(CpusSchema, { boot_vcpus: 1, max_vcpus: 1 }),
+  memory: v.optional(MemorySchema, { size: DEFAULT_MEMORY }),
+  rng: v.optional(RngSchema, { src: DEFAULT_ENTROPY }),
+  serial: v.optional(SerialSchema, { mode: 'Null' }),
+  console: v.optional(ConsoleSchema, { mode: 'Tty' }),
+  disks: listOf(DiskSchema),
+  components: listOf(ComponentSchema),
+  transport: v.optional(choice('Pci', 'Mmio'), 'Pci'),
+  debug_console: v.optional(group({ mode: lacking(text(), 'Off') })),
+  net: absent(),
+  fs: absent(),
+  pmem: absent(),
+  vsock: absent(),
+  balloon: absent(),
+  generic_vhost_user: absent(),
+  devices: absent(),
+  user_devices: absent(),
+  vdpa: absent(),
+  rate_limit_groups: absent(),
+  numa: absent(),
+  pci_segments: absent(),
+  landlock_rules: absent(),
+  rtc: absent(),
+  platform: absent(),
+  tpm: absent(),
+  ivshmem: absent(),
+  pvmemcontrol: absent(),
+  gdb: v.optional(lackingToggle().wrapped),
+  iommu: lackingToggle(),
+  watchdog: lackingToggle(),
+  pvpanic: lackingToggle(),
+  landlock_enable: lackingToggle(),
+});
+
+/** A VM's config, with every default filled in. */
+export type VmConfig = v.InferOutput<typeof VmSchema>;
+/** A VM's config as a caller writes it. */
+export type VmConfigInput = v.InferInput<typeof VmSchema>;

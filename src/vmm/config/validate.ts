@@ -1,0 +1,61 @@
+import { statSync } from 'node:fs';
+import { UsageError } from '../../base/errors.js';
+import { PAGE_SIZE } from '../../memory/memory-region.js';
+import { listDevices } from './device-table.js';
+import type { VmConfig } from './schema.js';
+
+function demand(condition: boolean, message: string): void {
+  if (!condition) throw new UsageError(message);
+}
+
+/** The same for every path to one regular file. */
+function identityOf(path: string | undefined): string | undefined {
+  try {
+    const stats = statSync(path ?? '', { bigint: true });
+    return stats.isFile() ? `${stats.dev}:${stats.ino}` : undefined;
+  } catch {
+    // Whoever opens the file says what is wrong with it.
+    return undefined;
+  }
+}
+
+function checkCharEnds(config: VmConfig): void {
+  const { payload, disks = [] } = config;
+  const inputs = [payload?.kernel, payload?.firmware, payload?.initramfs];
+  const precious = [...inputs, ...disks.map(({ path }) => path)].map(identityOf);
+  for (const name of ['serial', 'console'] as const) {
+    const { mode, file, socket } = config[name];
+    demand(mode !== 'Socket' || !!socket, `${name}.socket is missing: give socket=PATH`);
+    if (mode !== 'File') continue;
+    demand(!!file, `${name}.file is missing: give file=PATH`);
+    const identity = identityOf(file);
+    demand(
+      !identity || !precious.includes(identity),
+      `${name} output would overwrite ${file!}, which the VM reads: choose another file`,
+    );
+  }
+}
+
+/** Checks how the fields of a config go together. As in Cloud Hypervisor, this waits for boot. */
+export function validateVmConfig(config: VmConfig): void {
+  const { payload, cpus, memory, disks = [] } = config;
+  demand(
+    !!(payload?.kernel ?? payload?.firmware),
+    'there is nothing to boot: give --kernel or --firmware',
+  );
+  demand(!(payload?.kernel && payload.firmware), 'give a kernel or a firmware, not both');
+  demand(
+    cpus.max_vcpus >= cpus.boot_vcpus,
+    `cpus.max_vcpus is below the ${cpus.boot_vcpus} that boot: raise it`,
+  );
+  demand(
+    memory.size > 0 && memory.size % PAGE_SIZE === 0,
+    `memory.size, ${memory.size} bytes, is not one or more whole pages: write it like 512M`,
+  );
+  disks.forEach(({ path, queue_size: size }, i) => {
+    demand(!!path, `disks.${i}.path is missing: give path=IMAGE`);
+    demand((size & (size - 1)) === 0, `disks.${i}.queue_size must be a power of two, not ${size}`);
+  });
+  checkCharEnds(config);
+  listDevices(config);
+}

@@ -1,0 +1,64 @@
+import { close, closeSync } from 'node:fs';
+import { promisify } from 'node:util';
+import { reasonOf } from '../../base/errors.js';
+import type { MemoryRegion } from '../../memory/memory-region.js';
+import { ioctl } from '../../sys/fd.js';
+import { disposable } from '../cleanup.js';
+import { MachineError } from '../errors.js';
+import { IoEventFd, IoEventFdFlag, Kvm, MemorySlot } from './abi.js';
+import { openKvm } from './host.js';
+
+/** One VM of the kernel's. */
+export class KvmVm implements AsyncDisposable {
+  /** The descriptor of /dev/kvm. */
+  readonly systemFd = openKvm();
+  readonly fd: number;
+  private slots = 0;
+  private abandoned = false;
+
+  constructor() {
+    try {
+      this.fd = ioctl(this.systemFd, Kvm.CreateVm, 0);
+    } catch (cause) {
+      closeSync(this.systemFd);
+      const message = `KVM cannot make a VM (${reasonOf(cause)}): stop any other hypervisor`;
+      throw new MachineError('HOST_UNFIT', message, { cause });
+    }
+  }
+
+  addMemory({ guestAddress, size, hostAddress }: MemoryRegion): void {
+    const slot = MemorySlot.encode({ slot: this.slots++, guestAddress, size, hostAddress });
+    ioctl(this.fd, Kvm.SetUserMemoryRegion, slot);
+  }
+
+  /** Signals `fd` at each write to `address`, or only at a 32-bit write of `value` there. */
+  trapWrites(address: number, fd: number, value?: number): Disposable {
+    const matching = value !== undefined;
+    const trap = { address, fd, value, length: matching ? 4 : 0 };
+    const flags = matching ? IoEventFdFlag.MatchValue : 0;
+    ioctl(this.fd, Kvm.IoEventFd, IoEventFd.encode({ ...trap, flags }));
+    return this.undoWith(
+      Kvm.IoEventFd,
+      IoEventFd.encode({ ...trap, flags: flags | IoEventFdFlag.Deassign }),
+    );
+  }
+
+  /** What makes an ioctl when it is disposed, unless the VM has been abandoned by then. */
+  undoWith(request: number, argument: Uint8Array): Disposable {
+    return disposable(() => {
+      if (!this.abandoned) ioctl(this.fd, request, argument);
+    });
+  }
+
+  /** The VM will not run again: do not wait out a grace period to remove each trap and route. */
+  abandon(): void {
+    this.abandoned = true;
+  }
+
+  /** Dispose of the vCPUs first. The kernel takes a while, so this is done off the event loop. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.abandon();
+    closeSync(this.systemFd);
+    await promisify(close)(this.fd);
+  }
+}

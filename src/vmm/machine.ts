@@ -1,0 +1,35 @@
+import type { DeviceLink } from '../transport/device-link.js';
+import type { VmConfig } from './config/schema.js';
+
+/** Why a guest no longer runs. */
+export type GuestStop =
+  | { readonly reason: 'power-off' | 'reset' | 'triple-fault' }
+  | { readonly reason: 'failure'; readonly error: Error };
+
+/** What a machine tells whoever runs it. */
+export interface MachineListener {
+  /** The vCPUs have stopped, and stay so until `reboot`. The devices still answer. */
+  stopped(stop: GuestStop): void;
+  /** Something for the event monitor. */
+  report(source: string, event: string, properties?: Record<string, string>): void;
+}
+
+/** A virtio device of a running machine. */
+export interface MachineDevice {
+  readonly id: string;
+  readonly link: Pick<DeviceLink, 'pid' | 'description' | 'counters' | 'command'>;
+  /** Its PCI address, such as `0000:00:02.0`. */
+  readonly bdf?: string;
+}
+
+/** A booted VM, on whichever hypervisor. Disposing ends the guest and every device process. */
+export interface Machine extends AsyncDisposable {
+  readonly devices: readonly MachineDevice[];
+  /** The serial port's pseudo-terminal, if it has one. */
+  readonly serialPty: string | undefined;
+  /** Boots again from clean memory. Device processes, their locks and their sockets stay. */
+  reboot(): Promise<void>;
+}
+
+/** Boots a VM from a valid config. If it rejects, it has left nothing behind. */
+export type Hypervisor = (config: VmConfig, listener: MachineListener) => Promise<Machine>;

@@ -1,0 +1,222 @@
+import { messageOf } from '../../base/errors.js';
+import { Logger } from '../../base/log.js';
+import { SerialExecutor } from '../../base/serial-executor.js';
+import { type DeviceDescription, RingFeature } from '../../device/device-types.js';
+import { EventFd } from '../../sys/event-fd.js';
+import type { DeviceLink, LinkedQueue, LinkEvent } from '../../transport/device-link.js';
+import type { Access } from '../bus/bus.js';
+import { Cleanup } from '../cleanup.js';
+import { ConfigAccess } from './config-access.js';
+import type { VirtioHost, VirtioSlot } from './virtio-host.js';
+import { DeviceStatus, initialVirtioState, type VirtioState } from './virtio-state.js';
+
+/** A running queue's two eventfds. */
+export interface QueueWires {
+  readonly index: number;
+  readonly bell: EventFd;
+  readonly interrupt: EventFd;
+}
+
+/** What differs between virtio-pci and virtio-mmio. */
+export interface Wiring {
+  trapAddress(): number;
+  /** Joins a queue to the guest, in the way that suits the transport's present settings. */
+  connect(queue: QueueWires, connections: Cleanup): void;
+  signalConfigChange(): void;
+  /** Makes the interrupt line follow `state.interruptStatus`. */
+  updateLine(): void;
+}
+
+function joinAddress(low: number, high: number): number {
+  const address = high * 2 ** 32 + low;
+  if (!Number.isSafeInteger(address)) throw new RangeError('a ring is at an address past 2^53');
+  return address;
+}
+
+/**
+ * The half of a virtio device that both transports share: it follows the driver's negotiation, and
+ * hands the queues to the device's process. No request passes through it.
+ */
+export class VirtioDevice implements Disposable {
+  state: VirtioState;
+  readonly description: DeviceDescription;
+  private readonly link: DeviceLink;
+  private readonly log: Logger;
+  private readonly config: ConfigAccess;
+  /** Several vCPUs can be at the registers at once; the device gets their calls in order. */
+  private readonly calls = new SerialExecutor();
+  private readonly connections = new Cleanup();
+  private readonly subscription: Disposable;
+  private wires: QueueWires[] | undefined;
+  /** Whether the device's process has anything to forget at a reset. */
+  private touched = false;
+  private disposed = false;
+
+  constructor(
+    slot: VirtioSlot,
+    private readonly host: VirtioHost,
+    private readonly wiring: Wiring,
+  ) {
+    this.link = slot.link;
+    this.description = slot.link.description;
+    this.state = initialVirtioState(this.description);
+    this.log = new Logger(`belltrap: ${slot.id}`);
+    this.config = new ConfigAccess(this.link);
+    this.subscription = this.link.onEvent((event) => this.onEvent(event));
+  }
+
+  /** A write to the status register (section 3.1.1). Only a reset makes the vCPU wait. */
+  setStatus(value: number): Access {
+    if (value === 0) return this.reset();
+    const { state } = this;
+    // A driver cannot clear a bit, nor set the one that is the device's.
+    let added = value & ~state.status & ~DeviceStatus.NeedsReset & 0xff;
+    if (!this.featuresAcceptable) added &= ~DeviceStatus.FeaturesOk;
+    state.status |= added;
+    if (!(added & DeviceStatus.DriverOk)) return;
+    try {
+      this.activate();
+    } catch (error) {
+      this.fail(messageOf(error));
+    }
+  }
+
+  /** For a bell that reached the monitor rather than its trap. */
+  ring(index: number): void {
+    this.wires?.find((each) => each.index === index)?.bell.signal();
+  }
+
+  /** Connects the running queues afresh, after a change of address or of interrupt settings. */
+  rewire(): void {
+    this.connections[Symbol.dispose]();
+    for (const queue of this.wires ?? []) this.wiring.connect(queue, this.connections);
+  }
+
+  /** Sets a bit of the interrupt status register, and so raises the line. */
+  raise(cause: number): void {
+    this.state.interruptStatus |= cause;
+    this.wiring.updateLine();
+  }
+
+  acknowledge(causes: number): void {
+    this.state.interruptStatus &= ~causes;
+    this.wiring.updateLine();
+  }
+
+  readConfig(offset: number, data: Uint8Array): Promise<void> {
+    return this.call('config read', () => this.config.read(offset, data, !!this.wires));
+  }
+
+  writeConfig(offset: number, data: Uint8Array): Promise<void> {
+    this.touched = true;
+    return this.call('config write', () => this.config.write(offset, data));
+  }
+
+  /** Cuts the device off from the guest. Its process is the caller's, to `reset` first or to end. */
+  [Symbol.dispose](): void {
+    this.subscription[Symbol.dispose]();
+    this.disposed = true;
+    this.touched = false;
+    void this.reset();
+  }
+
+  private get features(): bigint {
+    const [low, high] = this.state.driverFeatures;
+    return (BigInt(high) << 32n) | BigInt(low);
+  }
+
+  private get featuresAcceptable(): boolean {
+    const { features } = this;
+    return (features & ~this.description.features) === 0n && !!(features & RingFeature.Version1);
+  }
+
+  private activate(): void {
+    const { state, features } = this;
+    if (!(state.status & DeviceStatus.FeaturesOk)) {
+      throw new Error('the driver became ready before its features were accepted');
+    }
+    const wires: QueueWires[] = (this.wires = []);
+    const queues: LinkedQueue[] = [];
+    for (const [index, queue] of state.queues.entries()) {
+      if (!queue.ready) continue;
+      const [bell, interrupt] = [new EventFd(), new EventFd()];
+      wires.push({ index, bell, interrupt });
+      queues.push({
+        index,
+        size: queue.size,
+        descriptorTable: joinAddress(queue.descriptorLow, queue.descriptorHigh),
+        availableRing: joinAddress(queue.availableLow, queue.availableHigh),
+        usedRing: joinAddress(queue.usedLow, queue.usedHigh),
+        bellFd: bell.fd,
+        interruptFd: interrupt.fd,
+      });
+    }
+    this.rewire();
+    this.touched = true;
+    const [regions, trapAddress] = [this.host.regions, this.wiring.trapAddress()];
+    // The guest runs on meanwhile: a bell that it rings waits in its eventfd.
+    void this.calls.run(async () => {
+      try {
+        await this.link.activate({ features, regions, trapAddress, queues });
+        this.host.report('activated');
+      } catch (error) {
+        if (this.state === state) this.fail(messageOf(error));
+      }
+    });
+  }
+
+  /** Once this resolves, the device no longer touches guest memory. */
+  reset(): Promise<void> {
+    const { wires, touched } = this;
+    this.wires = undefined;
+    this.touched = false;
+    this.state = initialVirtioState(this.description);
+    this.rewire();
+    this.wiring.updateLine();
+    return this.call('reset', async () => {
+      try {
+        if (touched) await this.link.reset();
+      } finally {
+        this.config.invalidate();
+        for (const { bell, interrupt } of wires ?? []) {
+          bell[Symbol.dispose]();
+          interrupt[Symbol.dispose]();
+        }
+      }
+      if (wires && touched) this.host.report('reset');
+    });
+  }
+
+  /** Whatever becomes of a call, the guest goes on: the link gives each a deadline. */
+  private call(name: string, work: () => Promise<void>): Promise<void> {
+    return this.calls.run(work).catch((error: unknown) => {
+      if (!this.disposed) this.log.warnOnce(name, `${name} failed: ${messageOf(error)}`);
+    });
+  }
+
+  private onEvent(event: LinkEvent): void {
+    if (event.type === 'config-changed') this.configChanged();
+    // The device's process has logged a fault already.
+    else if (event.type === 'fault') this.needsReset();
+    else if (event.type === 'disconnected') this.fail(event.reason);
+  }
+
+  private configChanged(): void {
+    this.config.invalidate();
+    this.state.configGeneration = (this.state.configGeneration + 1) >>> 0;
+    if (this.state.status & DeviceStatus.DriverOk) this.wiring.signalConfigChange();
+  }
+
+  private fail(reason: string): void {
+    this.log.warnOnce('failed', `the device has stopped: ${reason}`);
+    this.needsReset();
+  }
+
+  /** Section 2.1.2: the driver learns of it by a config-change interrupt. */
+  private needsReset(): void {
+    // A driver that has just written 0 waits until it reads 0.
+    if (this.state.status === 0) return;
+    this.state.status |= DeviceStatus.NeedsReset;
+    this.configChanged();
+  }
+}
