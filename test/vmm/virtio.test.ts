@@ -6,6 +6,8 @@ import { VERSION_1 } from './fakes.js';
 import { BASE, mmioRig, pciRig, signal } from './virtio-rig.js';
 
 const NEEDS_RESET = 64;
+/** Writes below this would move the registers away. */
+const AFTER_BAR = 0x14;
 let warn;
 beforeEach(() => {
   warn = vi.spyOn(Logger.prototype, 'warn').mockImplementation(() => {});
@@ -122,7 +124,7 @@ describe.each([
     });
     const run = ({ page, offset, bytes, kind }) =>
       kind.endsWith('Config')
-        ? offset >= 0x18 && transport[kind]?.(offset & 0xff, bytes.subarray(0, 4))
+        ? transport[kind]?.(AFTER_BAR + offset, bytes.subarray(0, 4))
         : host.mmio[kind](BASE + page + offset, bytes);
     const property = fc.asyncProperty(fc.array(access, { size: 'medium' }), async (accesses) => {
       await start();
