@@ -25,7 +25,9 @@ function checkNode(): string {
   const [major = 0, minor = 0] = process.versions.node.split('.').map(Number);
   const ahead = major - MIN_NODE.major || minor - MIN_NODE.minor;
   if (ahead >= 0) return `${process.version} on ${process.platform} ${process.arch}`;
-  throw unfit(`${process.version} is too old: install ${MIN_NODE.major}.${MIN_NODE.minor} or later`);
+  throw unfit(
+    `${process.version} is too old: install ${MIN_NODE.major}.${MIN_NODE.minor} or later`,
+  );
 }
 
 async function checkDevices(): Promise<string> {

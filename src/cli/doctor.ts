@@ -1,6 +1,7 @@
 import { messageOf, UsageError } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { type Check, CHECKS } from './doctor-checks.js';
+import { wantsHelp } from './flags.js';
 
 const HELP = `Usage: belltrap doctor [--json]
 
@@ -36,11 +37,11 @@ function format(findings: readonly Finding[]): string {
 
 /** `belltrap doctor`: what this host can run, and the remedy for what it cannot. */
 export async function main(args: string[]): Promise<number> {
-  if (args.includes('--help') || args.includes('-h')) {
+  if (wantsHelp(args)) {
     process.stdout.write(HELP);
     return 0;
   }
-  const unknown = args.find((arg) => arg !== '--json' && !/^-v+$/.test(arg));
+  const unknown = args.find((arg) => arg !== '--json');
   if (unknown) throw new UsageError(`doctor does not take '${unknown}': its only flag is --json`);
   const findings = await Promise.all(CHECKS.map(examine));
   const json = args.includes('--json');

@@ -11,7 +11,9 @@ interface Command {
 }
 
 const COMMANDS: Record<string, Command> = {
+  run: { summary: 'run a VM', load: () => import('./run.js') },
   device: { summary: 'serve one device', load: () => import('./device.js') },
+  doctor: { summary: 'show what this host can run', load: () => import('./doctor.js') },
 };
 
 function help(): string {

@@ -1,7 +1,8 @@
 /** What `belltrap run --help` prints. */
 export const RUN_HELP = `Usage: belltrap [run] --kernel PATH [FLAGS]
 
-Runs a VM on KVM, with a process for each device. Exits 0 when the guest powers off.
+Runs a VM on KVM, with a process for each device.
+Exits 0 when the guest powers off.
 
   --kernel PATH          a bzImage, or an ELF with a PVH entry
   --firmware PATH        an ELF with a PVH entry, in place of a kernel
@@ -19,7 +20,6 @@ Runs a VM on KVM, with a process for each device. Exits 0 when the guest powers 
                          a device of your own, and its options
   --log-file PATH        the monitor's messages go there
   -v                     more messages, and stack traces; can be repeated
-  -V, --version
 
 END is off, null, pty, tty, file=PATH or socket=PATH. A virtio device also
 takes id= and pci_device_id=.

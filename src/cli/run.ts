@@ -1,12 +1,12 @@
 import { openSync } from 'node:fs';
 import { BelltrapError, reasonOf } from '../base/errors.js';
 import { log, Logger } from '../base/log.js';
-import { packageVersion } from '../base/package-root.js';
 import { rawTerminal } from '../sys/terminal.js';
 import { Cleanup } from '../vmm/cleanup.js';
 import { configFromFlags, type Flags, singleValue, splitFlags } from '../vmm/config/flags.js';
 import type { VmConfig } from '../vmm/config/schema.js';
 import { ControlLoop } from '../vmm/control/control-loop.js';
+import { wantsHelp } from './flags.js';
 import { RUN_HELP } from './run-help.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const;
@@ -59,18 +59,13 @@ async function runVm(config: VmConfig): Promise<void> {
 
 /** `belltrap run`: boots a VM, and returns when its guest has powered off. */
 export async function main(args: string[]): Promise<number> {
-  const flags = splitFlags(args);
-  if (flags.has('help') || flags.has('h')) {
+  if (wantsHelp(args)) {
     process.stdout.write(RUN_HELP);
     return 0;
   }
-  if (flags.has('version') || flags.has('V')) {
-    process.stdout.write(`belltrap ${packageVersion()}\n`);
-    return 0;
-  }
-  Logger.verbosity = Math.max(Logger.verbosity, take(flags, 'v')?.length ?? 0);
+  const flags = splitFlags(args);
   const logFile = take(flags, 'log-file');
-  const config = configFromFlags(flags, ['log-file', 'help', 'version']);
+  const config = configFromFlags(flags, ['log-file', 'help']);
   using cleanup = new Cleanup();
   if (logFile) {
     const { fd } = Logger;

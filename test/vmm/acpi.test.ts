@@ -51,7 +51,9 @@ test('iasl reads every table, and compiles the DSDT again without complaint', (t
   expect(iasl('DSDT.dsl')).toMatch(/0 Errors, 0 Warnings/);
   expect(source.FACP).toMatch(/Hardware Reduced \(V5\) : 1/);
   expect(source.FACP).toMatch(/Sleep Control Register[^]*?Address : 0+600/);
-  expect(source.APIC.match(/Processor Enabled : \d/g).map((text) => text.at(-1))).toEqual([...'110']);
+  expect(source.APIC.match(/Processor Enabled : \d/g).map((text) => text.at(-1))).toEqual([
+    ...'110',
+  ]);
   expect(source.DSDT).toMatch(/VR0A[^]*?LNRO0005[^]*?0xE0090000[^]*?Level, ActiveHigh, Shared/);
   expect(source.DSDT).toMatch(/EisaId \("PNP0501"\)[^]*?0x03F8[^]*?Edge, ActiveHigh/);
 });
@@ -69,5 +71,7 @@ test('names and integers take their shortest form', () => {
   expect(String(aml.path('\\_SB.PCI0'))).toBe('\\._SB_PCI0');
   expect(String(aml.path('A.B.C'))).toBe('/\x03A___B___C___');
   expect(() => aml.path('TOOLONG')).toThrow(/no ACPI name/);
-  expect([1, 255, 256, 2 ** 16, 2 ** 32].map((n) => aml.integer(n).length)).toEqual([1, 2, 3, 5, 9]);
+  expect([1, 255, 256, 2 ** 16, 2 ** 32].map((n) => aml.integer(n).length)).toEqual([
+    1, 2, 3, 5, 9,
+  ]);
 });

@@ -2,7 +2,7 @@ import { symlinkSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { expect, test } from 'vitest';
 import { GiB, MiB } from '../../src/base/size.js';
-import { listDevices } from '../../src/vmm/config/device-table.js';
+import { charEndOf, listDevices } from '../../src/vmm/config/device-table.js';
 import { configFromFlags, splitFlags } from '../../src/vmm/config/flags.js';
 import { parseVmConfig } from '../../src/vmm/config/parse.js';
 import { validateVmConfig } from '../../src/vmm/config/validate.js';
@@ -30,8 +30,16 @@ test("the defaults are Cloud Hypervisor's, and a config survives JSON", () => {
 
 test('flags take quotes, brackets, units, empty values, repeats and several values', () => {
   const config = parse(
-    ...['--cpus', 'boot=2,affinity=[0@[1,2],1@[3]],features=,nested=OFF', '--memory=size=1.5G,shared=on'],
-    ...['--disk', 'path="a,b é.img",readonly=True,serial=007', 'path=x=y,lock_granularity=byte-range'],
+    ...[
+      '--cpus',
+      'boot=2,affinity=[0@[1,2],1@[3]],features=,nested=OFF',
+      '--memory=size=1.5G,shared=on',
+    ],
+    ...[
+      '--disk',
+      'path="a,b é.img",readonly=True,serial=007',
+      'path=x=y,lock_granularity=byte-range',
+    ],
     ...['--disk', 'path=c,_disable_io_uring=on,image_type=raw,iommu=off', '--transport', 'mmio'],
     ...['--serial', 'file=log', '--console', 'pty', '--cmdline', 'a="b c" -- -x'],
   );
@@ -97,9 +105,19 @@ test.each([
   ['--serial file=', 'give one of off, null'],
   ['--transport ccw', 'transport must be one of Pci, Mmio'],
   ['--component size=1', '--component: module is missing'],
-  ['-v stray', "'stray' belongs to no flag"],
+  ['-x', "'-x' is no flag"],
 ])('%s is refused', (line, message) => {
   expect(() => parse(...line.split(' '))).toThrow(message);
+});
+
+test.each([
+  ['console=hvc0 console=ttyS0,115200', true],
+  ['console=ttyS0 console=hvc0', false],
+  ['', false],
+])("with both ends on the terminal, '%s' gives the keys to one of them", (cmdline, toSerial) => {
+  const config = parse('--serial', 'tty', '--cmdline', cmdline);
+  const inputs = ['serial', 'console'].map((name) => charEndOf(config, name).input);
+  expect(inputs).toEqual([toSerial, !toSerial]);
 });
 
 test('output may not overwrite a file that the VM reads, by any path', () => {
@@ -112,7 +130,9 @@ test('output may not overwrite a file that the VM reads, by any path', () => {
 test('JSON takes nulls, unknown keys and the older spelling, and errors name the field', () => {
   const older = { kernel: { path: 'k' }, cmdline: { args: 'a' }, net: null, fs: [], novel: 1 };
   expect(parseVmConfig(older).payload).toEqual({ kernel: 'k', cmdline: 'a' });
-  expect(() => parseVmConfig({ disks: [{ direct: 1 }] })).toThrow('disks.0.direct must be on or off');
+  expect(() => parseVmConfig({ disks: [{ direct: 1 }] })).toThrow(
+    'disks.0.direct must be on or off',
+  );
   expect(() => parseVmConfig({ cpus: { boot_vcpus: 1 } })).toThrow('cpus.max_vcpus is missing');
   expect(() => parseVmConfig({ tpm: { socket: 's' } })).toThrow('tpm is not supported');
   expect(() => parseVmConfig({ payload: { cmdline: 'a\0b' } })).toThrow('cannot hold a zero byte');

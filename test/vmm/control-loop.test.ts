@@ -21,7 +21,14 @@ function setUp() {
     await Promise.all([loop.send('vm.create', CONFIG), loop.send('vm.boot')]);
     return machines[0];
   };
-  return { loop, machines, hypervisor, events, boot, state: async () => (await loop.send('vm.info')).state };
+  return {
+    loop,
+    machines,
+    hypervisor,
+    events,
+    boot,
+    state: async () => (await loop.send('vm.info')).state,
+  };
 }
 
 test('commands that are sent at once run in order, with their events', async () => {
@@ -39,7 +46,8 @@ test('commands that are sent at once run in order, with their events', async () 
 test('a command in the wrong state is refused', async () => {
   const { loop } = setUp();
   await loop.send('vm.delete');
-  for (const name of ['vm.boot', 'vm.info', 'vm.reboot']) await failsWith(loop.send(name), 'NOT_CREATED');
+  for (const name of ['vm.boot', 'vm.info', 'vm.reboot'])
+    await failsWith(loop.send(name), 'NOT_CREATED');
   await loop.send('vm.create', CONFIG);
   await failsWith(loop.send('vm.create', CONFIG), 'ALREADY_CREATED');
   for (const name of ['vm.reboot', 'vm.shutdown', 'vm.counters']) {

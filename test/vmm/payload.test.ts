@@ -37,7 +37,11 @@ function open(kernel, { size = 32 * MiB, initramfs, cmdline, folder = scratch() 
     writeFileSync(join(folder, name), bytes);
     return join(folder, name);
   };
-  const payload = { kernel: save('kernel', kernel), initramfs: save('initramfs', initramfs), cmdline };
+  const payload = {
+    kernel: save('kernel', kernel),
+    initramfs: save('initramfs', initramfs),
+    cmdline,
+  };
   return new Payload({ payload, memory: { size } });
 }
 

@@ -46,7 +46,9 @@ test('input fills the FIFO, is refused when full, and comes out in order', () =>
   const read = [];
   while (uart.read(LSR) & 1) read.push(uart.read(DATA));
   expect(read).toEqual([...input.subarray(0, 64)]);
-  expect([events.inputRead.mock.calls.length, events.inputEmpty.mock.calls.length]).toEqual([64, 1]);
+  expect([events.inputRead.mock.calls.length, events.inputEmpty.mock.calls.length]).toEqual([
+    64, 1,
+  ]);
   uart.enqueueRawBytes(input);
   uart.write(IIR, 3);
   expect(uart.fifoCapacity).toBe(64);

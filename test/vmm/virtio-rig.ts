@@ -63,7 +63,11 @@ export function mmioRig(link) {
 /** The device is in slot 3, and `config` reaches it through the ports at 0xcf8. */
 export function pciRig(link) {
   const parts = fakeHost(BASE, link);
-  const [bus, { pio }, device] = [new PciBus(), new IoManager(), new VirtioPci(parts.slot, parts.host)];
+  const [bus, { pio }, device] = [
+    new PciBus(),
+    new IoManager(),
+    new VirtioPci(parts.slot, parts.host),
+  ];
   bus.plug(3, device);
   pio.register({ base: 0xcf8, size: 8 }, new PciPorts(bus, () => parts.events.push('cf9')));
   const ports = busAccessor(pio);

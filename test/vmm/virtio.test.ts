@@ -88,7 +88,10 @@ describe.each([
   });
 
   test.each([
-    ['refuses its queues', ({ link, start }) => (link.activate.mockRejectedValueOnce(new Error('no')), start())],
+    [
+      'refuses its queues',
+      ({ link, start }) => (link.activate.mockRejectedValueOnce(new Error('no')), start()),
+    ],
     ['has a ring past 2^53', ({ start }) => start({ descHigh: 2 ** 21 })],
     ['skipped negotiation', ({ set }) => set({ status: 7 })],
     ['faults', ({ link, start }) => start().then(() => link.emit({ type: 'fault' }))],
@@ -119,7 +122,9 @@ describe.each([
     const access = fc.record({
       page: fc.constantFrom(0, 0, 0, 0x1000, 0x2000, 0x3000, 0x4000, 0x8000, 0xff00),
       offset: fc.nat(0x110),
-      bytes: fc.constantFrom(1, 2, 4, 8).chain((n) => fc.uint8Array({ minLength: n, maxLength: n })),
+      bytes: fc
+        .constantFrom(1, 2, 4, 8)
+        .chain((n) => fc.uint8Array({ minLength: n, maxLength: n })),
       kind: fc.constantFrom('read', 'write', 'write', 'readConfig', 'writeConfig'),
     });
     const run = ({ page, offset, bytes, kind }) =>

@@ -33,7 +33,8 @@ export class RegisterBlock<F extends Fields> {
 
   read(offset: number, data: Uint8Array): void {
     data.fill(0);
-    for (const each of this.touched(offset, data)) copyOverlap(bytesOf(each), each.at, data, offset);
+    for (const each of this.touched(offset, data))
+      copyOverlap(bytesOf(each), each.at, data, offset);
   }
 
   write(offset: number, data: Uint8Array): Access {

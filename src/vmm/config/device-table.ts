@@ -33,12 +33,23 @@ interface Row {
   readonly launch: Launch;
 }
 
-/** `ByteRange` as `byte-range`. */
-const kebab = (name: string): string => name.replace(/\B[A-Z]/g, '-$&').toLowerCase();
+const IMAGE_TYPES = {
+  Raw: 'raw',
+  Qcow2: 'qcow2',
+  FixedVhd: 'vhd',
+  Vhdx: 'vhdx',
+  FlatVmdk: 'vmdk',
+  Unknown: undefined,
+};
 
-/** A serial port's or a console's end, which is not `Off`. */
-export function charEndOf({ mode, file, socket }: VmConfig['serial']): CharEndConfig {
-  return { mode: kebab(mode) as CharEndConfig['mode'], file, socket };
+/** The host's end of the serial port or of the console, which is not `Off`. */
+export function charEndOf(config: VmConfig, name: 'serial' | 'console'): CharEndConfig {
+  const { mode, file, socket } = config[name];
+  // Two readers of one terminal would take each other's keys. The kernel's main console gets them.
+  const main = config.payload?.cmdline?.match(/(?<=(?:^|\s)console=)\S+/g)?.at(-1);
+  const shared = config.serial.mode === 'Tty' && config.console.mode === 'Tty';
+  const input = !shared || name === (main?.startsWith('ttyS') ? 'serial' : 'console');
+  return { mode: mode.toLowerCase() as CharEndConfig['mode'], file, socket, input };
 }
 
 function rows<Entry extends Placement>(
@@ -55,7 +66,7 @@ function table(config: VmConfig): Row[] {
   return [
     ...rows(config.console.mode === 'Off' ? [] : config.console, '__console', (console) => ({
       device: 'console',
-      options: { ...charEndOf(console) },
+      options: { ...charEndOf(config, 'console') },
       stdio: console.mode === 'Tty' ? 'inherit' : undefined,
     })),
     ...rows(config.disks, '_disk', (disk) => ({
@@ -68,9 +79,9 @@ function table(config: VmConfig): Row[] {
         queueSize: disk.queue_size,
         serial: disk.serial,
         sparse: disk.sparse,
-        lockGranularity: kebab(disk.lock_granularity),
-        imageType: disk.image_type === 'Unknown' ? undefined : kebab(disk.image_type),
-        ioUring: disk.disable_io_uring ? false : undefined,
+        lockGranularity: disk.lock_granularity,
+        imageType: IMAGE_TYPES[disk.image_type],
+        ioUring: !disk.disable_io_uring,
       },
     })),
     ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),

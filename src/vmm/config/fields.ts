@@ -13,7 +13,10 @@ export const toggle = (initial: boolean): v.OptionalSchema<Plain<boolean>, boole
 
 export function integer(least: number, most: number): Plain<number> {
   const message = `must be a whole number from ${least} to ${most}`;
-  const within = [v.minValue<number, number, string>(least, message), v.maxValue<number, number, string>(most, message)] as const;
+  const within = [
+    v.minValue<number, number, string>(least, message),
+    v.maxValue<number, number, string>(most, message),
+  ] as const;
   return v.pipe(v.number(message), v.integer(message), ...within);
 }
 
@@ -30,7 +33,9 @@ export function choice<const Options extends readonly string[]>(
 export function group<const Entries extends v.ObjectEntries>(
   entries: Entries,
 ): v.ObjectSchema<Entries, v.ErrorMessage<v.ObjectIssue>> {
-  return v.object(entries, ({ input }) => (input === undefined ? 'is missing' : 'must be an object'));
+  return v.object(entries, ({ input }) =>
+    input === undefined ? 'is missing' : 'must be an object',
+  );
 }
 
 export function listOf<const Item extends v.GenericSchema>(

@@ -63,7 +63,7 @@ const LACKING_FLAGS = [
 /** Flags by name, without their dashes, each with all the values that it was given. */
 export type Flags = Map<string, string[]>;
 
-/** Groups arguments by flag. A flag takes every word up to the next one; `-vv` is two of `-v`. */
+/** Groups arguments by flag. A flag takes every word up to the next one. */
 export function splitFlags(args: readonly string[]): Flags {
   const flags: Flags = new Map();
   let values: string[] | undefined;
@@ -73,13 +73,10 @@ export function splitFlags(args: readonly string[]): Flags {
     if (name) {
       values = open(name);
       if (value !== undefined) values.push(value);
-    } else if (/^-[a-zA-Z]+$/.test(arg)) {
-      for (const letter of arg.slice(1)) open(letter).push('');
-      values = undefined;
-    } else if (values) {
+    } else if (values && !/^-[a-z]$/i.test(arg)) {
       values.push(arg);
     } else {
-      throw new UsageError(`'${arg}' belongs to no flag: see 'belltrap run --help'`);
+      throw new UsageError(`'${arg}' is no flag, and the value of none: see 'belltrap run --help'`);
     }
   }
   return flags;
@@ -103,9 +100,13 @@ function parseGroup(name: string, text: string): unknown {
 }
 
 function refuseFlag(name: string, others: readonly string[]): UsageError {
-  if (LACKING_FLAGS.includes(name)) return new UsageError(`--${name} is not supported: leave it out`);
-  const [flag, known] = [name.length > 1 ? `--${name}` : `-${name}`, [...KNOWN_FLAGS, ...others]];
-  const remedy = suggest(flag, known.map((each) => `--${each}`));
+  if (LACKING_FLAGS.includes(name))
+    return new UsageError(`--${name} is not supported: leave it out`);
+  const [flag, known] = [`--${name}`, [...KNOWN_FLAGS, ...others]];
+  const remedy = suggest(
+    flag,
+    known.map((each) => `--${each}`),
+  );
   return new UsageError(`unknown flag ${flag}: ${remedy}`);
 }
 

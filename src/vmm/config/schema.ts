@@ -1,6 +1,7 @@
 // A VM's config, with Cloud Hypervisor's JSON names and defaults. Every front end shares it.
 import * as v from 'valibot';
 import { MiB } from '../../base/size.js';
+import { MAX_QUEUE_SIZE } from '../../queue/layout.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { MAX_QUEUES } from '../virtio/virtio-host.js';
 import {
@@ -20,7 +21,6 @@ import {
 
 /** APIC IDs have eight bits, and 255 is the broadcast. */
 const MAX_VCPUS = 254;
-const MAX_QUEUE_SIZE = 32_768;
 
 /** What every virtio device takes. */
 const PCI = {
@@ -83,7 +83,10 @@ export const DiskSchema = group({
   queue_affinity: hint(),
   backing_files: lackingToggle(),
   sparse: toggle(true),
-  image_type: v.optional(choice('Raw', 'Qcow2', 'FixedVhd', 'Vhdx', 'FlatVmdk', 'Unknown'), 'Unknown'),
+  image_type: v.optional(
+    choice('Raw', 'Qcow2', 'FixedVhd', 'Vhdx', 'FlatVmdk', 'Unknown'),
+    'Unknown',
+  ),
   lock_granularity: v.optional(choice('ByteRange', 'Full'), 'ByteRange'),
   disable_io_uring: toggle(false),
   disable_aio: toggle(false),

@@ -27,7 +27,11 @@ class KvmMachine implements Machine {
 
   get devices(): MachineDevice[] {
     const pci = this.config.transport === 'Pci';
-    return this.running.map(({ id, link, slot }) => ({ id, link, ...(pci && { bdf: bdfOf(slot) }) }));
+    return this.running.map(({ id, link, slot }) => ({
+      id,
+      link,
+      ...(pci && { bdf: bdfOf(slot) }),
+    }));
   }
 
   get serialPty(): string | undefined {
@@ -44,7 +48,8 @@ class KvmMachine implements Machine {
     ]);
     if (started.status === 'rejected') throw started.reason;
     if (built.status === 'rejected') throw built.reason;
-    if (this.config.serial.mode !== 'Off') this.serial = openCharEnd(charEndOf(this.config.serial));
+    if (this.config.serial.mode !== 'Off')
+      this.serial = openCharEnd(charEndOf(this.config, 'serial'));
     this.start(built.value);
   }
 

@@ -4,7 +4,12 @@ import type { Access, BusDevice } from '../bus/bus.js';
 import { RegisterBlock } from '../bus/register-block.js';
 import { commonRegisters } from './common-registers.js';
 import { VirtioDevice } from './virtio-device.js';
-import { VIRTIO_VENDOR, type VirtioHost, type VirtioSlot, type VirtioTransport } from './virtio-host.js';
+import {
+  VIRTIO_VENDOR,
+  type VirtioHost,
+  type VirtioSlot,
+  type VirtioTransport,
+} from './virtio-host.js';
 import { InterruptCause } from './virtio-state.js';
 
 /** Virtio 1.2, section 4.2.2. The device's config space follows. */

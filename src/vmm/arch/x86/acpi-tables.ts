@@ -70,7 +70,13 @@ function madt({ bootCpus, maxCpus }: Platform): Buffer {
     return LocalApic.encode({ ...entry, processor: id, id, flags });
   });
   const ioApic = { type: EntryType.IoApic, length: IoApic.size, address: IOAPIC_ADDRESS };
-  return table('APIC', 5, Madt.encode({ localApic: LAPIC_ADDRESS }), ...cpus, IoApic.encode(ioApic));
+  return table(
+    'APIC',
+    5,
+    Madt.encode({ localApic: LAPIC_ADDRESS }),
+    ...cpus,
+    IoApic.encode(ioApic),
+  );
 }
 
 /** The root pointer and every table, to be put at `Boot.acpi`. */

@@ -55,7 +55,8 @@ export class Board {
     for (const region of this.ram.memory.regions) vm.addMemory(region);
     ioctl(vm.fd, KvmX86.SetTssAddress, layout.TSS_ADDRESS);
     this.irqChip = new KvmIrqChip(vm, { chip: IRQCHIP_IOAPIC, count: layout.IOAPIC_PINS });
-    for (const line of layout.DEVICE_LINES) this.lines.set(line, new SharedLine(this.irqChip, line));
+    for (const line of layout.DEVICE_LINES)
+      this.lines.set(line, new SharedLine(this.irqChip, line));
     for (let id = 0; id < config.cpus.boot_vcpus; id++) {
       const vcpu = new Vcpu(vm, id, this.io, (stop) => this.onStop(stop));
       this.vcpus.push(vcpu);

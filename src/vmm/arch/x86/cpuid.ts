@@ -89,7 +89,10 @@ export function cpuidFor(
         return [{ ecx: cpus.nested ? ecx : ecx & ~SVM }];
       case Leaf.AddressSizes:
         return [
-          { eax: withBits(eax, 0, 8, physicalBits([entry], cpus)), ecx: (coreBits << 12) | (cores - 1) },
+          {
+            eax: withBits(eax, 0, 8, physicalBits([entry], cpus)),
+            ecx: (coreBits << 12) | (cores - 1),
+          },
         ];
       case Leaf.AmdTopology:
         return [{ eax: id, ebx: id, ecx: 0 }];

@@ -17,7 +17,10 @@ export class BootFile implements Disposable {
       // Without O_NONBLOCK, opening a FIFO would wait for a writer.
       this.fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
     } catch (cause) {
-      throw this.refuse(`cannot be opened (${reasonOf(cause)}): check the path and its mode`, cause);
+      throw this.refuse(
+        `cannot be opened (${reasonOf(cause)}): check the path and its mode`,
+        cause,
+      );
     }
     const stats = fstatSync(this.fd);
     this.size = stats.size;

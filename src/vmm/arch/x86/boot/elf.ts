@@ -53,7 +53,7 @@ export interface ElfNote {
 }
 
 function* notesIn(bytes: Buffer): Generator<ElfNote> {
-  for (let at = 0; at + NoteHeader.size <= bytes.length; ) {
+  for (let at = 0; at + NoteHeader.size <= bytes.length;) {
     const { nameSize, valueSize, type } = NoteHeader.read(bytes, at);
     const nameAt = at + NoteHeader.size;
     const valueAt = alignUp(nameAt + nameSize, 4);
