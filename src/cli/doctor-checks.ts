@@ -33,7 +33,7 @@ function checkNode(): string {
 async function checkDevices(): Promise<string> {
   const { launchDevice } = await import('../component/launch-device.js');
   await using link = await launchDevice('rng', {}, { id: 'rng' });
-  return `an entropy device started as process ${link.pid!}, and answered`;
+  return `an entropy device started as process ${link.pid}, and answered`;
 }
 
 async function checkSmallGuests(): Promise<string> {

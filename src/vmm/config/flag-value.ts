@@ -50,7 +50,7 @@ export function fromText(schema: v.GenericSchema, text: string): unknown {
 
 /** Reads one `key=value,...` as the JSON that `syntax.schema` describes. */
 export function parseFlagValue(syntax: FlagSyntax, text: string): Json {
-  const { schema, keys = {}, bare, rest, complete = (given) => given } = syntax;
+  const { schema, keys = {}, bare, rest, complete = (given: Json) => given } = syntax;
   const renamed = [...Object.values(keys), bare, rest];
   const plain = Object.keys(schema.entries).filter((name) => !renamed.includes(name));
   const fields = new Map([...plain.map((name) => [name, name] as const), ...Object.entries(keys)]);

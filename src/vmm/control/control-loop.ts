@@ -146,11 +146,12 @@ export class ControlLoop implements AsyncDisposable {
     run.quickFaults = stop.reason === 'triple-fault' && quick ? run.quickFaults + 1 : 0;
     if (run.quickFaults >= CRASH_LOOP.faults) {
       const message = 'the guest triple-faults each time that it starts: check the kernel';
-      return this.halt(new MachineError('VCPU_FAILED', message));
+      this.halt(new MachineError('VCPU_FAILED', message));
+    } else if (stop.reason === 'reset' || stop.reason === 'triple-fault') {
+      await this.reboot();
+    } else {
+      this.halt(stop.reason === 'failure' ? stop.error : undefined);
     }
-    if (stop.reason === 'power-off') this.halt();
-    else if (stop.reason === 'failure') this.halt(stop.error);
-    else await this.reboot();
   }
 
   /** The guest has stopped. Its devices stay, so that their counters can still be read. */

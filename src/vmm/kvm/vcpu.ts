@@ -6,7 +6,7 @@ import { ioctl } from '../../sys/fd.js';
 import { Mapping } from '../../sys/mapping.js';
 import { errno, SystemError } from '../../sys/syscall.js';
 import { VcpuThread } from '../../sys/vcpu-thread.js';
-import type { Access, Bus } from '../bus/bus.js';
+import type { Bus } from '../bus/bus.js';
 import type { IoManager } from '../bus/io-manager.js';
 import { Cleanup } from '../cleanup.js';
 import { MachineError } from '../errors.js';
@@ -43,7 +43,7 @@ export class Vcpu implements Disposable {
     cleanup.defer(() => closeSync(this.fd));
     [this.page, this.thread] = cleanup.guard(() => {
       const run = cleanup.use(Mapping.shared(this.fd, 0, ioctl(vm.systemFd, Kvm.GetVcpuMmapSize)));
-      const thread = new VcpuThread(this.fd, run.address, (result) => void this.onExit(result));
+      const thread = new VcpuThread(this.fd, run.address, (result) => this.onExit(result));
       return [new Uint8Array(run.buffer()), cleanup.use(thread)];
     });
   }
@@ -74,22 +74,28 @@ export class Vcpu implements Disposable {
     for (const resolve of this.onPaused.splice(0)) resolve();
   }
 
-  private async onExit(result: number): Promise<void> {
-    if (result === -errno.EINTR) return this.settle('paused');
-    if (result < 0) return this.stop(this.failure(reasonOf(new SystemError(result, 'KVM_RUN'))));
+  private onExit(result: number): void {
     const { exitReason } = RunHeader.read(this.page);
-    if (exitReason === ExitReason.Io) {
-      const { isWrite, size, port, count, dataOffset } = IoExit.read(this.page, RunHeader.size);
-      for (let i = 0; i < count; i++) {
-        await this.access(this.io.pio, port, isWrite, dataOffset + i * size, size);
-      }
-    } else if (exitReason === ExitReason.Mmio) {
-      const { isWrite, address, length } = MmioExit.read(this.page, RunHeader.size);
-      const at = RunHeader.size + MmioExit.offsets.data;
-      await this.access(this.io.mmio, address, isWrite, at, length);
-    } else {
-      return this.stop(this.explain(exitReason));
+    if (result === -errno.EINTR) this.settle('paused');
+    else if (result < 0) this.stop(this.failure(reasonOf(new SystemError(result, 'KVM_RUN'))));
+    else if (exitReason === ExitReason.Io) void this.serveIo();
+    else if (exitReason === ExitReason.Mmio) void this.serveMmio();
+    else this.stop(this.explain(exitReason));
+  }
+
+  /** A string instruction makes several accesses in one exit. */
+  private async serveIo(): Promise<void> {
+    const { isWrite, size, port, count, dataOffset } = IoExit.read(this.page, RunHeader.size);
+    for (let i = 0; i < count; i++) {
+      await this.access(this.io.pio, port, isWrite, dataOffset + i * size, size);
     }
+    this.thread.enter();
+  }
+
+  private async serveMmio(): Promise<void> {
+    const { isWrite, address, length } = MmioExit.read(this.page, RunHeader.size);
+    const at = RunHeader.size + MmioExit.offsets.data;
+    await this.access(this.io.mmio, address, isWrite, at, length);
     this.thread.enter();
   }
 
@@ -104,8 +110,7 @@ export class Vcpu implements Disposable {
     if (this.closed()) return;
     const data = this.page.slice(at, at + length);
     try {
-      const access: Access = isWrite ? bus.write(address, data) : bus.read(address, data);
-      await access;
+      await (isWrite ? bus.write(address, data) : bus.read(address, data));
     } catch (error) {
       log.warnOnce('access', `the guest's access to ${hex(address)} failed: ${messageOf(error)}`);
     }

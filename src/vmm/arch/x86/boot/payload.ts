@@ -50,7 +50,7 @@ export class Payload implements Disposable {
       this.file.copyTo(memory, address, offset, length);
     }
     const initramfs = this.initramfs && { base: this.initramfsBase, size: this.initramfs.size };
-    if (initramfs) this.initramfs?.copyTo(memory, initramfs.base, 0, initramfs.size);
+    if (initramfs) this.initramfs.copyTo(memory, initramfs.base, 0, initramfs.size);
     memory.write(Boot.commandLine, cString(this.commandLine));
     memory.write(Boot.parameters, kernel.parameters({ ramSize, initramfs }));
     return kernel.entry;
