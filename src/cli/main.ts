@@ -11,6 +11,10 @@ interface Command {
 }
 
 const COMMANDS: Record<string, Command> = {
+  demo: {
+    summary: 'boot a tiny guest against real device processes',
+    load: () => import('./demo.js'),
+  },
   run: { summary: 'run a VM', load: () => import('./run.js') },
   device: { summary: 'serve one device', load: () => import('./device.js') },
   doctor: { summary: 'show what this host can run', load: () => import('./doctor.js') },
