@@ -50,3 +50,8 @@ export type { QueueConfig, QueueState } from './queue/queue-state.js';
 export { UsedRing } from './queue/used-ring.js';
 export { FdWatcher } from './sys/fd-watcher.js';
 export { RpcError } from './transport/grpc/rpc-error.js';
+export {
+  startVhostUser,
+  type VhostUserDaemon,
+  type VhostUserSettings,
+} from './transport/vhost-user/daemon.js';

@@ -28,6 +28,10 @@ const options = {
     description: 'by default, told from the image',
     optional: true,
   }),
+  lock: option.flag({
+    description: 'lock the image; off lets both ends of a migration open it',
+    default: true,
+  }),
   lockGranularity: option.choice(['byte-range', 'full'], {
     description: 'how to lock the image',
     default: 'byte-range',
@@ -37,11 +41,15 @@ const options = {
 
 export default defineDevice(
   { description: 'A disk', options, example: '--path disk.img' },
-  async ({ path, readonly: readOnly, serial, ...rest }, { log }) => {
+  async ({ path, readonly: readOnly, serial, ...rest }, { log, thread }) => {
     if (serial !== undefined && Buffer.byteLength(serial) > ID_BYTES) {
       throw new UsageError(`option serial: '${serial}' is longer than ${ID_BYTES} bytes`);
     }
-    const storage = await openImage(path, { ...rest, readOnly });
-    return blockDevice(storage, { ...rest, serial: serial ?? basename(path), log });
+    // The first thread's lock covers the others.
+    const storage = await openImage(path, { ...rest, readOnly, lock: rest.lock && thread === 0 });
+    return {
+      ...blockDevice(storage, { ...rest, serial: serial ?? basename(path), log }),
+      independentQueues: storage.stateless,
+    };
   },
 );

@@ -8,6 +8,8 @@ export interface ImageOptions extends HostFileOptions {
   readonly imageType?: ImageType;
   /** False to keep the image's space allocated: discard is not offered. */
   readonly sparse?: boolean;
+  /** False to take no lock, where something else keeps writers apart. */
+  readonly lock?: boolean;
   /** `byte-range` locks the image's present bytes; `full` locks the file, however it grows. */
   readonly lockGranularity?: 'byte-range' | 'full';
 }
@@ -21,7 +23,7 @@ export async function openImage(path: string, options: ImageOptions = {}): Promi
   try {
     if (!file.seekable) throw new ImageError('BAD_IMAGE', `${path} is no file or block device`);
     const length = options.lockGranularity === 'full' ? 0 : file.size();
-    if (!file.tryLock(file.readOnly ? 'shared' : 'exclusive', length)) {
+    if (options.lock !== false && !file.tryLock(file.readOnly ? 'shared' : 'exclusive', length)) {
       const remedy = 'stop the process that has it, or open it read-only in both';
       throw new ImageError('IMAGE_IN_USE', `${path} is in use: ${remedy}`);
     }

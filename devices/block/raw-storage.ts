@@ -19,6 +19,7 @@ async function writeZeros(file: HostFile, offset: number, length: number): Promi
 export function rawStorage(file: HostFile, { sparse = true } = {}): BlockStorage {
   const reading = {
     size: file.size(),
+    stateless: true,
     blockSize: Math.max(file.alignment, SECTOR_SIZE),
     read(ranges: readonly DeviceRange[], offset: number): void | Promise<void> {
       const count = file.read(ranges, offset);

@@ -8,6 +8,8 @@ import type { DeviceRange } from 'belltrap';
 export interface BlockStorage {
   /** In bytes. */
   readonly size: number;
+  /** It keeps nothing of the disk in memory, so several threads can each open it for themselves. */
+  readonly stateless?: boolean;
   /** The smallest unit that can be transferred. The default is 512. */
   readonly blockSize?: number;
   /** Fills every range. */

@@ -12,6 +12,7 @@ export async function bundle() {
     ['testing', 'src/testing/index.ts'],
     ['vmm', 'src/vmm/index.ts'],
     ['cli', 'src/cli/main.ts'],
+    ['vhost-user-thread', 'src/transport/vhost-user/back-end/worker-main.ts'],
     ...devices,
   ];
   rmSync('dist/chunks', { recursive: true, force: true });

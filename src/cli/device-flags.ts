@@ -18,6 +18,16 @@ const RUNTIME = {
     description: 'serve the VirtioDevice service here',
     optional: true,
   }),
+  vhostUser: option.path({ description: 'serve vhost-user on this socket', optional: true }),
+  vhostMode: option.choice(['server', 'client'], {
+    description: 'listen on that socket, as by default, or connect to it',
+    optional: true,
+  }),
+  threads: option.integer({
+    description: 'threads to spread the queues over, under vhost-user',
+    min: 1,
+    optional: true,
+  }),
   pollUs: option.integer({
     description: 'longest poll of an empty queue; 0 never polls',
     max: 10_000,
@@ -52,7 +62,7 @@ export function deviceHelp(name?: string, definition?: DeviceDefinition): string
     ? definition.description
     : `Serves one device: ${builtInDevices().join(', ')}, or a JavaScript or TypeScript module.`;
   return [
-    `Usage: belltrap device ${name ?? 'NAME|MODULE'} [OPTIONS] --grpc unix:PATH`,
+    `Usage: belltrap device ${name ?? 'NAME|MODULE'} [OPTIONS] --grpc unix:PATH | --vhost-user PATH`,
     about,
     own.length > 0 ? ['Options:', ...own].join('\n') : undefined,
     ['For every device:', ...describeFlags(RUNTIME)].join('\n'),

@@ -6,8 +6,8 @@ import { ParentChannel } from '../component/parent-channel.js';
 import { DeviceHost } from '../device/device-host.js';
 import { loadDefinition } from '../device/load-definition.js';
 import { isChainError } from '../queue/errors.js';
-import { socketPathOf } from '../transport/grpc/rpc-error.js';
 import { deviceHelp, readDeviceFlags } from './device-flags.js';
+import { loadTransports } from './device-transports.js';
 import { wantsHelp } from './flags.js';
 
 /** Resolves when the device should stop. */
@@ -36,24 +36,22 @@ async function serve(
   const stop = stopRequested(parent);
   const definition = await loadDefinition(name);
   const { runtime, options } = readDeviceFlags(definition, args);
-  if (runtime.grpc === undefined)
-    throw new UsageError('say where to listen, with --grpc unix:PATH');
-  const path = socketPathOf(runtime.grpc);
   if (runtime.pollUs !== undefined) poller.maxWindowMs = runtime.pollUs / 1000;
 
-  const { DeviceServer } = await import('../transport/grpc/device-server.js');
-  await using host = await DeviceHost.open(definition, options, runtime.id ?? basename(name));
+  const transports = await loadTransports(runtime);
+  const id = runtime.id ?? basename(name);
+  await using host = await DeviceHost.open(definition, options, id);
   surviveBadRequests(host);
   {
-    await using server = new DeviceServer(host, path);
+    await using serving = await transports.serve(host, { nameOrModule: name, options, id });
     if (parent) parent.reportReady();
     else
       for (const [key, fact] of Object.entries(host.description.info))
         host.log.notice(`${key}: ${fact}`);
-    await stop;
+    await Promise.race([stop, serving.ended]);
   }
   // The folder was made for this socket, by a parent that may not have lived to remove it.
-  if (parent) rmdirSync(dirname(path));
+  if (parent) rmdirSync(dirname(transports.socketPath));
 }
 
 /** `belltrap device`: one device, in this very process. */

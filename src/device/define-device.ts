@@ -25,6 +25,11 @@ export interface DeviceSpec {
   readonly features?: bigint;
   /** A `ConfigSpace`. */
   readonly config?: ConfigBytes;
+  /**
+   * The queues share nothing in memory, so `--threads` may make an instance of the device in each
+   * thread and start only some of the queues in each. `DeviceContext.thread` tells them apart.
+   */
+  readonly independentQueues?: boolean;
   /** Facts for people, such as the path of a pty. */
   readonly info?: Readonly<Record<string, string>>;
   /** Read whenever someone asks for the device's counters. */
@@ -55,6 +60,8 @@ export interface DeviceSpec {
 export interface DeviceContext {
   /** Writes lines that start with the device's name. */
   readonly log: Pick<Logger, 'error' | 'warn' | 'warnOnce' | 'notice' | 'info' | 'debug'>;
+  /** 0, but for further instances of a device with `independentQueues`. The first opens first. */
+  readonly thread: number;
 }
 
 /** Opens a device's files and sockets, and describes the device. */

@@ -57,9 +57,13 @@ export class DeviceHost implements AsyncDisposable {
     definition: DeviceDefinition,
     options: object,
     name: string,
+    thread = 0,
   ): Promise<DeviceHost> {
     const log = new Logger(name);
-    const spec = await definition.create(parseOptions(definition.options, options), { log });
+    const spec = await definition.create(parseOptions(definition.options, options), {
+      log,
+      thread,
+    });
     try {
       return new DeviceHost(spec, log);
     } catch (error) {

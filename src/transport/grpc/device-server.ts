@@ -26,6 +26,12 @@ function withStatus(cause: unknown): unknown {
   return new RpcError(status, messageOf(cause), { cause });
 }
 
+/** Another transport that drives the device, which leaves this one to watch and to send commands. */
+export interface OtherDriver {
+  counters(): Promise<Record<string, number>>;
+  command(name: string, argument: unknown): Promise<unknown>;
+}
+
 /** Serves a device's `VirtioDevice` service, and its own services, on a Unix socket. */
 export class DeviceServer implements AsyncDisposable {
   private readonly server = new RpcServer();
@@ -39,6 +45,7 @@ export class DeviceServer implements AsyncDisposable {
   constructor(
     private readonly host: DeviceHost,
     path: string,
+    private readonly driver?: OtherDriver,
   ) {
     this.session = new DeviceSession(host, (queue) => this.feed.publish({ interrupt: { queue } }));
     this.server.add(messages.virtioDevice, this.handlers());
@@ -58,7 +65,7 @@ export class DeviceServer implements AsyncDisposable {
   /** Finishes the requests in flight, and removes the sockets. */
   async [Symbol.asyncDispose](): Promise<void> {
     try {
-      await this.calls.run(() => this.session.reset());
+      if (!this.driver) await this.calls.run(() => this.session.reset());
     } finally {
       this.subscription[Symbol.dispose]();
       this.inbox[Symbol.dispose]();
@@ -110,15 +117,17 @@ export class DeviceServer implements AsyncDisposable {
       SetDirtyLog: this.inTurn(({ file, size }, files) =>
         host.memory.setDirtyLog(file && { fd: files.file(file), size: messages.toNumber(size) }),
       ),
-      Counters: () => {
-        const counters = Object.entries(host.counters()).map(
+      Counters: async () => {
+        const counters = Object.entries(await (this.driver ?? host).counters()).map(
           ([name, value]) => [name, BigInt(value > 0 ? Math.round(value) : 0)] as const,
         );
         return { counters: Object.fromEntries(counters) };
       },
-      Command: this.inTurn(async ({ name, argument }) => ({
-        result: messages.encodeJson(await host.command(name, messages.decodeJson(argument))),
-      })),
+      Command: atOnce(async ({ name, argument }) => {
+        const run = (): Promise<unknown> =>
+          (this.driver ?? host).command(name, messages.decodeJson(argument));
+        return { result: messages.encodeJson(await this.calls.run(run)) };
+      }),
     };
   }
 
@@ -129,6 +138,7 @@ export class DeviceServer implements AsyncDisposable {
     return atOnce((request) =>
       this.calls.run(async () => {
         using files = new CallFiles(this.inbox, request);
+        if (this.driver) throw new RpcError('FAILED_PRECONDITION', 'vhost-user drives this device');
         return await handler(request, files);
       }),
     );
