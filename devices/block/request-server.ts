@@ -38,7 +38,10 @@ export class RequestServer {
     const request = ReadableChain.from(desc);
     const reply = WritableChain.fromIgnoringReadable(desc);
     // With no room for a status, the driver could not be told what was done.
-    if (reply.remainingBytes === 0) return void this.others.invalid_requests++;
+    if (reply.remainingBytes === 0) {
+      this.others.invalid_requests++;
+      return;
+    }
     if (request.remainingBytes < RequestHeader.size) return this.invalid(reply);
     const { type, sector } = request.readValue(RequestHeader);
     try {
@@ -102,7 +105,7 @@ export class RequestServer {
   private clear(discard: boolean, request: ReadableChain, reply: WritableChain): Served {
     const { storage } = this;
     if (!storage.write) return this.invalid(reply);
-    if (!(discard ? storage.discard : storage.writeZeroes)) return this.unsupported(reply);
+    if (discard ? !storage.discard : !storage.writeZeroes) return this.unsupported(reply);
     const count = request.remainingBytes / Extent.size;
     if (!Number.isInteger(count) || count > protocol.MAX_EXTENTS) return this.invalid(reply);
     const extents = Array.from({ length: count }, () => {

@@ -46,7 +46,9 @@ export class TestQueue extends DriverQueue implements Disposable {
   stream(): DescChainStream {
     if (!this.runner) {
       const note = (error: ChainError | QueueError): void => void this.errors.push(error);
-      const interrupt = (): void => void this.notifications++;
+      const interrupt = (): void => {
+        this.notifications++;
+      };
       this.runner = new QueueRunner({ interrupt, badRequest: note, fault: note });
       this.runner.start(this.queue);
     }

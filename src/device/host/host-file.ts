@@ -123,8 +123,12 @@ export class HostFile implements AsyncDisposable {
     this.closed = true;
     await Promise.allSettled(this.calls);
     const { transfers } = this;
-    if (transfers.inFlight > 0) await new Promise<void>((idle) => (transfers.onIdle = idle));
-    closeSync(this.fd);
+    const closing = new Promise<void>((idle) => {
+      transfers.onIdle = idle;
+      if (transfers.inFlight === 0) idle();
+    }).then(() => closeSync(this.fd));
+    // A read from a pipe or a device may never end.
+    if (this.seekable || transfers.inFlight === 0) await closing;
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -50,7 +50,7 @@ export class RpcChannel implements Disposable {
   }
 
   client<Service extends Methods>(service: RpcService<Service>): RpcClient<Service> {
-    const methods = Object.entries(service.definition).map(([name, method]) => [
+    const methods = Object.entries(service.definition).map(([name, method]: [string, Method]) => [
       name.charAt(0).toLowerCase() + name.slice(1),
       (request = {}, options: CallOptions = {}) =>
         method.responseStream ? this.stream(method, request) : this.call(method, request, options),
