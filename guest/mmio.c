@@ -18,6 +18,7 @@ enum {
   QUEUE_AVAILABLE = 0x90,
   QUEUE_USED = 0xa0,
 };
+enum { USED_BUFFER = 1 };
 #define AT(offset) REGISTER(u32, device->location + (offset))
 
 struct PACKED rsdp {
@@ -52,7 +53,11 @@ enum { MEMORY_32_FIXED = 0x86, EXTENDED_INTERRUPT = 0x89, EDGE_TRIGGERED = 2 };
 #define FADT_SIGNATURE 0x50434146u          // "FACP"
 #define VIRTIO_MMIO_ID 0x353030304f524e4cu  // "LNRO0005"
 
-static void acknowledge(struct device *device) { AT(INTERRUPT_ACK) = AT(INTERRUPT_STATUS); }
+static bool acknowledge(struct device *device) {
+  u32 causes = AT(INTERRUPT_STATUS);
+  if (causes) AT(INTERRUPT_ACK) = causes;
+  return causes & USED_BUFFER;
+}
 
 static void set_address(struct device *device, u32 offset, const volatile void *address) {
   AT(offset) = (uintptr_t)address;

@@ -31,13 +31,13 @@ u32 request(struct device *device, const struct descriptor *chain, int count) {
   else
     REGISTER(u16, device->bell) = device->queue;
   // The ring is looked at only after an interrupt, so a lost one shows as a hang.
-  do {
+  for (bool ours = false; !ours || ring->used.index == index;) {
     wait_for_interrupt();
     device->round_trip_ticks = ticks() - start;
-    interrupts_taken++;
-    if (device->acknowledge) device->acknowledge(device);
+    ours = !device->acknowledge || device->acknowledge(device);
+    interrupts_taken += ours;
     end_interrupt();
-  } while (ring->used.index == index);
+  }
   barrier();
   if (ring->used.index != (u16)(index + 1) || ring->used.entries[index % QUEUE_SIZE].head != 0)
     fail("a device returned a chain that it was not given");

@@ -37,7 +37,8 @@ struct device {
   u16 queue;
   uintptr_t bell;
   // Only MMIO has interrupts that must be acknowledged, and a bell that is 32 bits wide.
-  void (*acknowledge)(struct device *device);
+  // Says whether the queue had raised one.
+  bool (*acknowledge)(struct device *device);
   // From the last request's bell to its interrupt.
   u64 round_trip_ticks;
 };

@@ -1,8 +1,13 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { type CharEnd, type DescChain, type Device, ReadableChain, WritableChain } from 'belltrap';
 
 /** Output is handed over in pieces that fit the end's backlog, however long the chain. */
 const PIECE = 256 * 1024;
+/**
+ * Linux offers receive buffers just before its port exists, and discards what arrives in between.
+ * Nothing tells a one-port device when that is over, so input waits this long after the first buffer.
+ */
+const DRIVER_SETTLE_MS = 200;
 
 /** Moves bytes between the queues and the host's end. Chains are taken only when they can be served. */
 export class Port {
@@ -16,6 +21,9 @@ export class Port {
 
   async receive(device: Device): Promise<void> {
     using stream = device.takeStream('receive');
+    if (device.cause === 'driver' && (await stream.wait())) {
+      await sleep(DRIVER_SETTLE_MS, undefined, { signal: device.signal });
+    }
     while ((await this.end.readable(device.signal)) && (await stream.wait())) {
       this.onInput();
       const desc = stream.tryNext();
