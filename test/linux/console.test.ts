@@ -22,5 +22,11 @@ test("on a user's terminal, Linux's hvc0 has its size, follows a resize, and los
     files: { initramfs: guest.initramfs },
   });
   const sum = createHash('md5').update('0123456789abcde\n'.repeat(8192)).digest('hex');
-  expect(results).toEqual({ early: 'typed-ahead', size: '31 101', resized: '50 132', paste: `${sum} -`, status: '0' });
+  expect(results).toEqual({
+    early: 'typed-ahead',
+    size: '31 101',
+    resized: '50 132',
+    paste: `${sum} -`,
+    status: '0',
+  });
 });
