@@ -24,6 +24,7 @@ export {
   type DeviceHandle,
   spawnDevice,
 } from './component/device-handle.js';
+export type { DeviceAccess } from './device/access.js';
 export { ConfigSpace } from './device/config-space.js';
 export {
   defineDevice,

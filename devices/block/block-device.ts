@@ -69,6 +69,7 @@ export function blockDevice(storage: BlockStorage, options: BlockOptions = {}): 
         streams.map((each) => each.forEach(server.serve, { concurrency: CONCURRENCY })),
       );
     },
+    handover: storage.handover,
     state: {
       save: () => ({ size: storage.size }),
       restore(saved) {

@@ -41,12 +41,17 @@ const options = {
 
 export default defineDevice(
   { description: 'A disk', options, example: '--path disk.img' },
-  async ({ path, readonly: readOnly, serial, ...rest }, { log, thread }) => {
+  async ({ path, readonly: readOnly, serial, ...rest }, { log, thread, standby }) => {
     if (serial !== undefined && Buffer.byteLength(serial) > ID_BYTES) {
       throw new UsageError(`option serial: '${serial}' is longer than ${ID_BYTES} bytes`);
     }
     // The first thread's lock covers the others.
-    const storage = await openImage(path, { ...rest, readOnly, lock: rest.lock && thread === 0 });
+    const storage = await openImage(path, {
+      ...rest,
+      readOnly,
+      standby,
+      lock: rest.lock && thread === 0,
+    });
     return {
       ...blockDevice(storage, { ...rest, serial: serial ?? basename(path), log }),
       independentQueues: storage.stateless,

@@ -1,4 +1,4 @@
-import type { DeviceRange } from 'belltrap';
+import type { DeviceRange, DeviceSpec } from 'belltrap';
 
 /**
  * Where a disk's bytes are. Offsets and lengths are whole sectors within `size`, and many calls may
@@ -12,6 +12,8 @@ export interface BlockStorage {
   readonly stateless?: boolean;
   /** The smallest unit that can be transferred. The default is 512. */
   readonly blockSize?: number;
+  /** Passes the storage between processes. See `DeviceSpec.handover`. */
+  readonly handover?: DeviceSpec['handover'];
   /** Fills every range. */
   read(ranges: readonly DeviceRange[], offset: number): unknown;
   /** Without this, the disk is read-only. */

@@ -27,10 +27,17 @@ export default defineDevice(
       input: option.flag({ description: 'read standard input, in mode tty', default: true }),
     },
   },
-  (options) => {
-    const end = openCharEnd(options);
+  (options, { keep, checkpoint }) => {
+    const end = openCharEnd({ ...options, keep });
+    // The file is emptied once in the device's life, however many processes serve it.
+    let started = false;
+    const start = (append = false): Promise<void> => {
+      end.start({ append: append || started });
+      started = true;
+      return checkpoint();
+    };
     const onWrite = (): void => {
-      end.start();
+      void start();
       port.write(Uint8Array.of(config.values.emergencyWrite));
     };
     const config = new ConfigSpace(
@@ -53,8 +60,14 @@ export default defineDevice(
       counters: port.counters,
       info: end.pty === undefined ? undefined : { pty: end.pty },
       commands: { resize: (argument) => resize(parseWindowSize(argument)) },
+      state: {
+        save: () => ({ started }),
+        restore: (saved) =>
+          void (started = (Object(saved) as { started?: unknown }).started === true),
+      },
+      handover: { release: () => end.release(), acquire: () => undefined },
       async run(device) {
-        end.start({ append: device.cause === 'recovery' });
+        await start(device.cause === 'recovery');
         // Linux reads the size only when told that it has changed.
         if (device.hasFeature(Feature.Size) && config.values.rows > 0) device.notify.signalConfig();
         await Promise.all([port.receive(device), port.transmit(device)]);

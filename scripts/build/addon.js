@@ -1,10 +1,14 @@
-// Compiles native/ into dist/native/belltrap.node.
+// Compiles native/ into the addon and the warden, in dist/native.
 import { execFileSync } from 'node:child_process';
 import { mkdirSync } from 'node:fs';
 import headers from 'node-api-headers';
 import { CC, filesIn, isFresh, run, WARNINGS, writeIfChanged } from './tools.js';
 
 const OUTPUT = 'dist/native/belltrap.node';
+const WARDEN = 'dist/native/belltrap-warden';
+const FLAGS = ['-std=gnu11', '-O2', '-D_GNU_SOURCE', ...WARNINGS];
+
+const sourcesOf = (files) => files.filter((file) => file.endsWith('.c'));
 
 /** System call numbers differ by architecture, so they come from this host's headers. */
 function writeSyscallTable() {
@@ -20,13 +24,15 @@ function writeSyscallTable() {
 }
 
 export async function buildAddon() {
-  const files = filesIn('native');
-  if (isFresh(OUTPUT, files)) return;
+  const [addon, warden] = [filesIn('native'), filesIn('native/warden')];
+  if ([OUTPUT, WARDEN].every((output) => isFresh(output, [...addon, ...warden]))) return;
   writeSyscallTable();
   mkdirSync('dist/native', { recursive: true });
-  await run(CC, [
-    ...['-std=gnu11', '-O2', '-shared', '-fPIC', '-pthread', '-fvisibility=hidden', ...WARNINGS],
-    ...['-D_GNU_SOURCE', '-Ibuild', '-isystem', headers.include_dir, '-o', OUTPUT],
-    ...files.filter((file) => file.endsWith('.c')),
+  await Promise.all([
+    run(CC, [
+      ...[...FLAGS, '-shared', '-fPIC', '-pthread', '-fvisibility=hidden'],
+      ...['-Ibuild', '-isystem', headers.include_dir, '-o', OUTPUT, ...sourcesOf(addon)],
+    ]),
+    run(CC, [...FLAGS, '-o', WARDEN, ...sourcesOf(warden)]),
   ]);
 }

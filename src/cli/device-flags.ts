@@ -1,5 +1,6 @@
 import { UsageError } from '../base/errors.js';
 import { DEFAULT_POLL_US } from '../base/poller.js';
+import type { ConfinementSettings } from '../component/confine/settings.js';
 import type { DeviceDefinition } from '../device/define-device.js';
 import { builtInDevices } from '../device/load-definition.js';
 import { option } from '../device/option.js';
@@ -33,15 +34,27 @@ const RUNTIME = {
     max: 10_000,
     optional: true,
   }),
+  seccomp: option.choice(['true', 'false', 'log'], {
+    description: 'filter system calls, or only log those that would be denied',
+    default: 'true',
+  }),
+  landlock: option.flag({
+    description: 'allow only the paths that the device declares',
+    default: true,
+  }),
   id: option.text({ description: "the device's name in messages", optional: true }),
   options: option.custom('JSON', parseObject, {
     description: "the device's options, as one object",
     optional: true,
   }),
-  parentFd: option.integer({ description: '', optional: true }),
+  parent: option.text({ description: '', optional: true }),
 };
 
 export type RuntimeFlags = OptionValues<typeof RUNTIME>;
+
+export function confinementOf({ seccomp, landlock }: RuntimeFlags): ConfinementSettings {
+  return { seccomp: seccomp === 'log' ? seccomp : seccomp === 'true', landlock };
+}
 
 /** Parts the runtime's flags from the device's own options, which the definition checks. */
 export function readDeviceFlags(

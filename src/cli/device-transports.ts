@@ -1,6 +1,7 @@
 // The one place where `belltrap device` chooses its transports. Each is loaded only if it is used.
 import { UsageError } from '../base/errors.js';
 import type { DeviceHost } from '../device/device-host.js';
+import type { ClientFileOpener } from '../transport/grpc/device-server.js';
 import { socketPathOf } from '../transport/grpc/rpc-error.js';
 import type { WorkerDevice } from '../transport/vhost-user/back-end/worker-lane.js';
 import type { RuntimeFlags } from './device-flags.js';
@@ -12,9 +13,10 @@ export interface Serving extends AsyncDisposable {
 }
 
 export interface Transports {
-  /** One of the sockets: a parent puts them all in one folder. */
-  readonly socketPath: string;
-  serve(host: DeviceHost, source: WorkerDevice): Promise<Serving>;
+  readonly grpcPath: string | undefined;
+  /** The sockets that serving connects to. */
+  readonly connects: readonly string[];
+  serve(host: DeviceHost, source: WorkerDevice, openFile: ClientFileOpener): Promise<Serving>;
 }
 
 /** Checks the flags and loads the code. With both transports, vhost-user drives and gRPC watches. */
@@ -33,12 +35,13 @@ export async function loadTransports(flags: RuntimeFlags): Promise<Transports> {
     grpcPath === undefined ? undefined : import('../transport/grpc/device-server.js'),
   ]);
   return {
-    socketPath,
-    async serve(host, source) {
+    grpcPath,
+    connects: mode === 'client' ? [socketPath] : [],
+    async serve(host, source, openFile) {
       const settings = { socket: socketPath, mode, threads, source };
       const backEnd = await vhostUser?.BackEnd.start(host, settings);
       try {
-        const server = rpc && new rpc.DeviceServer(host, grpcPath!, backEnd);
+        const server = rpc && new rpc.DeviceServer(host, grpcPath!, backEnd, openFile);
         return {
           ended: backEnd?.finished ?? new Promise(() => undefined),
           async [Symbol.asyncDispose]() {

@@ -1,14 +1,20 @@
-import { rmdirSync } from 'node:fs';
-import { basename, dirname } from 'node:path';
+import { basename } from 'node:path';
 import { UsageError } from '../base/errors.js';
+import { log, Logger } from '../base/log.js';
 import { poller } from '../base/poller.js';
-import { ParentChannel } from '../component/parent-channel.js';
+import { Confinement } from '../component/confine/confinement.js';
+import { scrubEnvironment } from '../component/confine/inheritance.js';
+import { warnOfMissingMechanisms } from '../component/confine/settings.js';
+import { type Birth, ParentChannel } from '../component/parent-channel.js';
 import { DeviceHost } from '../device/device-host.js';
+import { Keeper } from '../device/keeper.js';
 import { loadDefinition } from '../device/load-definition.js';
 import { isChainError } from '../queue/errors.js';
-import { deviceHelp, readDeviceFlags } from './device-flags.js';
+import { confinementOf, deviceHelp, readDeviceFlags } from './device-flags.js';
 import { loadTransports } from './device-transports.js';
 import { wantsHelp } from './flags.js';
+
+const PARENT_FLAG = '--parent=';
 
 /** Resolves when the device should stop. */
 function stopRequested(parent: ParentChannel | undefined): Promise<void> {
@@ -16,15 +22,23 @@ function stopRequested(parent: ParentChannel | undefined): Promise<void> {
     process.on('SIGTERM', () => resolve());
     // A terminal signals the whole process group. A spawned device stops when its parent says so.
     for (const signal of ['SIGINT', 'SIGHUP']) process.on(signal, () => parent ?? resolve());
-    void parent?.closed().then(resolve);
+    // Left alone, this one would make Node try to open its debugger.
+    process.on('SIGUSR1', () => undefined);
+    void parent?.closed.then(resolve);
   });
 }
 
 /** A guest's bad request must not end the process, even from a promise that nobody awaits. */
-function surviveBadRequests(host: DeviceHost): void {
+function catchStrayErrors(host: DeviceHost): void {
+  const crash = (error: unknown): void => {
+    host.log.error(`crashed: ${host.explain(error)}`);
+    if (Logger.verbosity > 0) host.log.error(error);
+    process.exit(1);
+  };
+  process.on('uncaughtException', crash);
   process.on('unhandledRejection', (error) => {
-    if (!isChainError(error)) throw error;
-    host.queues?.reject(error);
+    if (isChainError(error)) host.queues?.reject(error);
+    else crash(error);
   });
 }
 
@@ -33,25 +47,44 @@ async function serve(
   args: string[],
   parent: ParentChannel | undefined,
 ): Promise<void> {
+  const confinement = new Confinement(parent && { wardenFd: parent.birth.warden, fds: parent.fds });
   const stop = stopRequested(parent);
   const definition = await loadDefinition(name);
   const { runtime, options } = readDeviceFlags(definition, args);
   if (runtime.pollUs !== undefined) poller.maxWindowMs = runtime.pollUs / 1000;
+  const { env = [] } = definition;
+  if (!parent) scrubEnvironment(env);
+  else if (env.length > 0) Object.assign(process.env, await parent.variables(env));
 
   const transports = await loadTransports(runtime);
   const id = runtime.id ?? basename(name);
-  await using host = await DeviceHost.open(definition, options, id);
-  surviveBadRequests(host);
-  {
-    await using serving = await transports.serve(host, { nameOrModule: name, options, id });
-    if (parent) parent.reportReady();
-    else
-      for (const [key, fact] of Object.entries(host.description.info))
-        host.log.notice(`${key}: ${fact}`);
-    await Promise.race([stop, serving.ended]);
+  const keeper = new Keeper(parent?.birth.inheritance);
+  await using host = await DeviceHost.open(definition, options, id, 0, keeper);
+  host.explain = confinement.explain;
+  catchStrayErrors(host);
+  const source = { nameOrModule: name, options, id };
+  await using serving = await transports.serve(host, source, confinement.openClientFile);
+  // The event loop has not turned since the sockets were opened, so nobody has been served yet.
+  const { access = {} } = host.spec;
+  confinement.apply(
+    {
+      access: { ...access, connect: [...(access.connect ?? []), ...transports.connects] },
+      // A supervisor passes descriptors, and may hold the memory of other guests too.
+      clientSocket: keeper.inheritance ? undefined : transports.grpcPath,
+      keptPaths: keeper.keptPaths,
+      log: host.log,
+    },
+    confinementOf(runtime),
+  );
+  if (parent) {
+    parent.reportReady(keeper.inheritance ? keeper.opened : new Map());
+  } else {
+    warnOfMissingMechanisms(confinementOf(runtime), log);
+    for (const [key, fact] of Object.entries(host.description.info))
+      host.log.notice(`${key}: ${fact}`);
   }
-  // The folder was made for this socket, by a parent that may not have lived to remove it.
-  if (parent) rmdirSync(dirname(transports.socketPath));
+  await Promise.race([stop, serving.ended]);
+  keeper.stopping = true;
 }
 
 /** `belltrap device`: one device, in this very process. */
@@ -63,8 +96,8 @@ export async function main([name, ...args]: string[]): Promise<number> {
   }
   if (!named) throw new UsageError("name a device or a module first: see 'belltrap device --help'");
   // Needed before the other flags, which cannot be read until the device's module has loaded.
-  const parentFd = args.find((arg) => arg.startsWith('--parent-fd='))?.split('=')[1];
-  const parent = parentFd === undefined ? undefined : new ParentChannel(Number(parentFd));
+  const birth = args.find((arg) => arg.startsWith(PARENT_FLAG))?.slice(PARENT_FLAG.length);
+  const parent = birth === undefined ? undefined : new ParentChannel(JSON.parse(birth) as Birth);
   try {
     await serve(name, args, parent);
     return 0;

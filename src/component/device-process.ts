@@ -1,26 +1,36 @@
-import { type ChildProcess, spawn } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { type ChildProcess, spawn, type StdioOptions } from 'node:child_process';
+import { closeSync, mkdtempSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Readable } from 'node:stream';
 import { settlesWithin, withDeadline } from '../base/deadline.js';
 import { BelltrapError } from '../base/errors.js';
-import { Logger } from '../base/log.js';
+import { log, Logger } from '../base/log.js';
 import { packagePath } from '../base/package-root.js';
-import { errorFromReport, type StartReport } from './parent-channel.js';
+import type { Inheritance } from '../device/keeper.js';
+import { Warden } from '../sys/confine/warden.js';
+import { socketPair } from '../sys/unix-socket.js';
+import { ChildChannel } from './child-channel.js';
+import { harmlessEnvironment } from './confine/inheritance.js';
+import { type ConfinementSettings, warnOfMissingMechanisms } from './confine/settings.js';
+import type { Birth } from './parent-channel.js';
 
 /** Starting Node takes seconds under a software CPU. */
 const START_TIMEOUT_MS = 120_000;
 const STOP_TIMEOUT_MS = 30_000;
-const PARENT_FD = 3;
 /** Leaves room for the socket's name within the 107 bytes that a socket path can have. */
 const MAX_FOLDER_BYTES = 64;
 
-export interface ProcessSettings {
+export interface ProcessSettings extends ConfinementSettings {
   /** Names the device in messages. The default is the device's name. */
   readonly id?: string;
   /** `inherit` gives the device our standard input and output. It always has our standard error. */
   readonly stdio?: 'inherit' | 'ignore';
+  /** Descriptors of ours that the device gets too, under the same numbers. */
+  readonly fds?: readonly number[];
+  /** @internal The device serves vhost-user, and gRPC only for watching it. */
+  readonly vhostUser?: boolean;
+  /** @internal In our descriptors' numbers. */
+  readonly inheritance?: Inheritance;
 }
 
 export class ComponentError extends BelltrapError<'START_FAILED' | 'START_TIMEOUT'> {}
@@ -30,33 +40,89 @@ function makeSocketFolder(): string {
   return mkdtempSync(join(parent, 'belltrap-'));
 }
 
-/** A child process that runs `belltrap device`, with its socket in a private folder. */
+/** Gives each descriptor that the child needs a number there. */
+function placeDescriptors(
+  { stdio = 'ignore', fds = [], inheritance }: ProcessSettings,
+  ours: Pick<Birth, 'line' | 'warden'>,
+): { birth: Birth; table: StdioOptions } {
+  const table: (number | 'inherit' | 'ignore' | undefined)[] = [stdio, stdio, 'inherit'];
+  for (const fd of fds) table[fd] = fd;
+  const place = (fd: number): number => {
+    let free = 0;
+    while (table[free] !== undefined) free++;
+    table[free] = fd;
+    return free;
+  };
+  const birth = {
+    line: place(ours.line),
+    warden: place(ours.warden),
+    inheritance: inheritance && {
+      ...inheritance,
+      checkpointFd: place(inheritance.checkpointFd),
+      kept: Object.fromEntries(Object.entries(inheritance.kept).map(([n, fd]) => [n, place(fd)])),
+    },
+  };
+  return { birth, table: Array.from(table, (entry) => entry ?? 'ignore') };
+}
+
+/** A child process that runs `belltrap device`, with its sockets in a private folder. */
 export class DeviceProcess implements AsyncDisposable {
   readonly socketPath: string;
+  /** Served only if the settings ask for it. */
+  readonly vhostUserPath: string;
   /** Resolves, never rejects, when the process has ended: to how, such as "was killed by SIGKILL". */
   readonly exited: Promise<string>;
-  /** Resolves once the device is listening, or rejects with its reason for not starting. */
-  readonly ready: Promise<void>;
+  /**
+   * Resolves once the device is listening, or rejects with its reason for not starting. Under a
+   * supervisor it gives the descriptors to keep.
+   */
+  readonly ready: Promise<Map<string, number>>;
   private readonly child: ChildProcess;
+  private readonly cleared: Promise<void>;
 
   constructor(nameOrModule: string, options: object, settings: ProcessSettings = {}) {
-    const { id = nameOrModule, stdio = 'ignore' } = settings;
-    const folder = makeSocketFolder();
-    this.socketPath = join(folder, 'device');
-    const args = [
-      ...[packagePath('dist/cli.js'), 'device', nameOrModule, `--grpc=unix:${this.socketPath}`],
-      ...[`--id=${id}`, `--options=${JSON.stringify(options)}`, `--parent-fd=${PARENT_FD}`],
-      ...Array<string>(Logger.verbosity).fill('-v'),
-    ];
-    this.child = spawn(process.execPath, args, { stdio: [stdio, stdio, 'inherit', 'pipe'] });
+    const { id = nameOrModule, seccomp = true, landlock = true } = settings;
+    warnOfMissingMechanisms(settings, log);
+    const flags = [`--id=${id}`, `--options=${JSON.stringify(options)}`];
+    flags.push(`--seccomp=${seccomp}`, `--landlock=${landlock}`);
+    flags.push(...Array<string>(Logger.verbosity).fill('-v'));
+    const warden = new Warden();
+    const [line, theirLine] = socketPair('packet');
+    const channel = new ChildChannel(line);
+    try {
+      const folder = makeSocketFolder();
+      warden.line.addRule('folder', folder);
+      this.socketPath = join(folder, 'device');
+      this.vhostUserPath = join(folder, 'vhost');
+      const { birth, table } = placeDescriptors(settings, {
+        line: theirLine,
+        warden: warden.line.fd,
+      });
+      flags.push(`--grpc=unix:${this.socketPath}`, `--parent=${JSON.stringify(birth)}`);
+      if (settings.vhostUser) flags.push(`--vhost-user=${this.vhostUserPath}`);
+      const args = [packagePath('dist/cli.js'), 'device', nameOrModule, ...flags];
+      this.child = spawn(process.execPath, args, { stdio: table, env: harmlessEnvironment() });
+      if (this.child.pid !== undefined) warden.line.watch(this.child.pid);
+    } catch (error) {
+      channel[Symbol.dispose]();
+      warden.finishNow();
+      throw error;
+    } finally {
+      closeSync(theirLine);
+    }
     this.exited = new Promise<string>((resolve) => {
-      this.child.once('error', (error) => resolve(`could not be run: ${error.message}`));
-      this.child.once('close', (status, signal) =>
+      this.child.on('error', (error) => resolve(`could not be run: ${error.message}`));
+      this.child.once('exit', (status, signal) =>
         resolve(signal ? `was killed by ${signal}` : `exited with status ${String(status)}`),
       );
-    }).finally(() => rmSync(folder, { recursive: true, force: true }));
+    });
+    this.cleared = this.exited.then(async (how) => {
+      channel.abandon(new ComponentError('START_FAILED', `${id} ${how} before it was ready`));
+      channel[Symbol.dispose]();
+      await warden[Symbol.asyncDispose]();
+    });
     const late = (): Error => new ComponentError('START_TIMEOUT', `${id} did not start in time`);
-    this.ready = withDeadline(this.awaitReport(id), START_TIMEOUT_MS, late);
+    this.ready = withDeadline(channel.report, START_TIMEOUT_MS, late);
     this.ready.catch(() => undefined);
   }
 
@@ -71,31 +137,8 @@ export class DeviceProcess implements AsyncDisposable {
   /** Asks the process to finish and flush, kills it if it does not, and waits until it is gone. */
   async [Symbol.asyncDispose](): Promise<void> {
     this.kill('SIGTERM');
+    this.kill('SIGCONT');
     if (!(await settlesWithin(this.exited, STOP_TIMEOUT_MS))) this.kill('SIGKILL');
-    await this.exited;
-  }
-
-  private awaitReport(id: string): Promise<void> {
-    return new Promise((resolve, reject) => {
-      let text = '';
-      const line = this.child.stdio[PARENT_FD] as Readable | null;
-      line?.on('error', () => undefined);
-      line?.setEncoding('utf8').on('data', (chunk: string) => {
-        // The device is not trusted: only its first line counts, and only so much of it.
-        if (text.includes('\n') || text.length > 65_536) return;
-        text += chunk;
-        if (!text.includes('\n')) return;
-        try {
-          const report = JSON.parse(text) as StartReport;
-          if (report.ready) resolve();
-          else reject(errorFromReport(report));
-        } catch (cause) {
-          reject(new ComponentError('START_FAILED', `${id} gave no start report`, { cause }));
-        }
-      });
-      void this.exited.then((how) => {
-        reject(new ComponentError('START_FAILED', `${id} ${how} before it was ready`));
-      });
-    });
+    await this.cleared;
   }
 }

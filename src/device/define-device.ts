@@ -1,5 +1,6 @@
 import type { ServiceDefinition, UntypedServiceImplementation } from '@grpc/grpc-js';
 import type { Logger } from '../base/log.js';
+import type { DeviceAccess } from './access.js';
 import type { ConfigBytes } from './config-space.js';
 import type { Device } from './device.js';
 import type { QueueSpec } from './device-types.js';
@@ -8,12 +9,23 @@ import type { OptionSchema, OptionValues } from './option-values.js';
 /** A queue's name, or its name and more. The largest size is 256 unless given. */
 export type QueueDeclaration = string | (Partial<QueueSpec> & { readonly name: string });
 
-/** A device's own state, for snapshots and for live replacement. */
+/** A device's own state, for snapshots, live replacement and checkpoints. */
 export interface DeviceState {
-  /** Called while no request is in flight. Gives a value that JSON can hold. */
+  /** Called while no request is in flight, and by `checkpoint`. Gives a value that JSON can hold. */
   save(): unknown;
   /** Called before `run`, with what `save` gave. Check it, and throw if it does not fit. */
   restore(saved: unknown): void | Promise<void>;
+}
+
+/** Passes what only one process may hold, such as a lock, from one to the next. */
+export interface DeviceHandover {
+  /**
+   * Called while no request is in flight: write out what is only in memory, and let go. With
+   * `durable`, the next holder may be on another host. Until `acquire`, even `close` must not write.
+   */
+  release(durable: boolean): void | Promise<void>;
+  /** Takes hold, or throws, and drops what was cached. It comes before `state.restore`. */
+  acquire(): void | Promise<void>;
 }
 
 /** A device whose resources are open. */
@@ -34,7 +46,10 @@ export interface DeviceSpec {
   readonly info?: Readonly<Record<string, string>>;
   /** Read whenever someone asks for the device's counters. */
   readonly counters?: Readonly<Record<string, number>> | (() => Record<string, number>);
+  /** What the device needs once it is confined, which is as soon as this is returned. */
+  readonly access?: DeviceAccess;
   readonly state?: DeviceState;
+  readonly handover?: DeviceHandover;
   /** What an orchestrator can ask of the device by name. Arguments and results are JSON values. */
   readonly commands?: Readonly<Record<string, (argument: unknown) => unknown>>;
   /** gRPC services to serve beside `VirtioDevice`. */
@@ -62,6 +77,19 @@ export interface DeviceContext {
   readonly log: Pick<Logger, 'error' | 'warn' | 'warnOnce' | 'notice' | 'info' | 'debug'>;
   /** 0, but for further instances of a device with `independentQueues`. The first opens first. */
   readonly thread: number;
+  /** Another process may still be serving the device: take no lock until `handover.acquire`. */
+  readonly standby: boolean;
+  /**
+   * Gives the descriptor that an earlier process of this device kept under `name`, or else the one
+   * that `open` gives. Call it before the definition returns, and close the result as usual. If it
+   * is a listening socket, its file is removed for you when the device is gone for good.
+   */
+  readonly keep: (name: string, open: () => number) => number;
+  /**
+   * Saves `state` where it outlives this process, to be restored after a crash. Await it before
+   * completing a request that changed the state. After the first call, a reset renews it too.
+   */
+  readonly checkpoint: () => Promise<void>;
 }
 
 /** Opens a device's files and sockets, and describes the device. */
@@ -76,6 +104,8 @@ export interface DeviceManifest<Schema extends OptionSchema> {
   readonly options?: Schema;
   /** Flags for a typical use, such as `--path disk.img`. */
   readonly example?: string;
+  /** The environment variables that the device reads. It is given no others that could be secret. */
+  readonly env?: readonly string[];
 }
 
 /** A device that can be run under any transport. It is a device module's default export. */

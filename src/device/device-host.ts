@@ -1,6 +1,7 @@
 import { messageOf } from '../base/errors.js';
 import { Listeners } from '../base/listeners.js';
 import { Logger } from '../base/log.js';
+import { SerialExecutor } from '../base/serial-executor.js';
 import { hex } from '../base/size.js';
 import { struct } from '../base/struct.js';
 import { suggest } from '../base/suggest.js';
@@ -11,6 +12,7 @@ import { DeviceBuilder, type StartInfo } from './device-builder.js';
 import { DeviceRun } from './device-run.js';
 import type { DeviceEvent, RunCause, SavedDevice } from './device-types.js';
 import { DeviceError } from './errors.js';
+import { Keeper } from './keeper.js';
 import { type MemoryChange, MemoryTable } from './memory-table.js';
 import { parseOptions } from './option-values.js';
 import type { QueueSet } from './queue-set.js';
@@ -30,6 +32,10 @@ export class DeviceHost implements AsyncDisposable {
   readonly memory = new MemoryTable();
   readonly config: ConfigBytes;
   paused = false;
+  /** Words an error of the device's for people. Confinement adds what it may have denied. */
+  explain: (error: unknown) => string = messageOf;
+  private released: boolean;
+  private readonly checkpoints = new SerialExecutor();
   private run: DeviceRun | undefined;
   private cause: RunCause = 'driver';
   private closed = false;
@@ -46,7 +52,9 @@ export class DeviceHost implements AsyncDisposable {
   private constructor(
     readonly spec: DeviceSpec,
     readonly log: Logger,
+    private readonly keeper: Keeper,
   ) {
+    this.released = keeper.inheritance?.standby ?? false;
     this.description = describeDevice(spec);
     this.config = spec.config ?? new ConfigSpace(struct({}), {});
     this.config.onChange = () => this.listeners.emit({ type: 'config-changed' });
@@ -58,16 +66,19 @@ export class DeviceHost implements AsyncDisposable {
     options: object,
     name: string,
     thread = 0,
+    keeper = new Keeper(),
   ): Promise<DeviceHost> {
     const log = new Logger(name);
-    const spec = await definition.create(parseOptions(definition.options, options), {
-      log,
-      thread,
-    });
+    const { keep, inheritance: { standby = false } = {} } = keeper;
+    let spec: DeviceSpec | undefined, host: DeviceHost | undefined;
+    const checkpoint = async (): Promise<void> => host?.checkpoint();
     try {
-      return new DeviceHost(spec, log);
+      const values = parseOptions(definition.options, options);
+      spec = await definition.create(values, { log, thread, standby, keep, checkpoint });
+      return (host = new DeviceHost(spec, log, keeper));
     } catch (error) {
-      await (spec as DeviceSpec | undefined)?.close?.();
+      await spec?.close?.();
+      keeper[Symbol.dispose]();
       throw error;
     }
   }
@@ -106,13 +117,14 @@ export class DeviceHost implements AsyncDisposable {
   /** Builds the device and calls its `run`. More queues can be started later, through `queues`. */
   async start(builder: DeviceBuilder, features: bigint, { paused = false } = {}): Promise<void> {
     if (this.run) throw new DeviceError('OUT_OF_ORDER', 'the device is already running');
+    this.checkHeld();
     this.checkFeatures(features);
     const device = builder.build(features, this.cause);
     if (paused) await device.queues.pause();
     this.paused = paused;
     this.run = new DeviceRun(this.spec, device, (error) => {
       if (error instanceof Error) this.log.info(error.stack ?? '');
-      this.fault(`the device has stopped: ${messageOf(error)}`);
+      this.fault(`the device has stopped: ${this.explain(error)}`);
     });
     if (paused) await this.spec.pause?.();
   }
@@ -126,6 +138,7 @@ export class DeviceHost implements AsyncDisposable {
 
   async resume(): Promise<void> {
     if (!this.paused) return;
+    this.checkHeld();
     await this.spec.resume?.();
     this.paused = false;
     this.queues?.resume();
@@ -144,6 +157,7 @@ export class DeviceHost implements AsyncDisposable {
     this.cause = 'driver';
     this.config.restore();
     await this.spec.reset?.();
+    await this.renewCheckpoint();
   }
 
   /** Makes a change to `memory`, first finishing the requests that it could pull the ground from. */
@@ -168,6 +182,23 @@ export class DeviceHost implements AsyncDisposable {
     if (this.run) throw new DeviceError('OUT_OF_ORDER', 'reset the device first');
     await restoreData(this.spec, data);
     this.cause = 'restore';
+    await this.renewCheckpoint();
+  }
+
+  /** Lets go of what only one process may hold. */
+  async release(durable: boolean): Promise<void> {
+    if (this.run && !this.paused) throw new DeviceError('OUT_OF_ORDER', 'pause the device first');
+    if (!this.released) await this.spec.handover?.release(durable);
+    this.released = true;
+  }
+
+  /** Takes it back or over. After a crash, the first call also restores the last checkpoint. */
+  async acquire(): Promise<void> {
+    if (!this.released) return;
+    await this.spec.handover?.acquire();
+    const data = this.keeper.takeRecovery();
+    if (data) await restoreData(this.spec, data);
+    this.released = false;
   }
 
   counters(): Record<string, number> {
@@ -193,8 +224,25 @@ export class DeviceHost implements AsyncDisposable {
       await this.reset();
     } finally {
       this.memory.clear();
+      using _sockets = this.keeper;
       await this.spec.close?.();
     }
+  }
+
+  private checkHeld(): void {
+    if (this.released)
+      throw new DeviceError('OUT_OF_ORDER', 'the device is released: call Acquire');
+  }
+
+  private async checkpoint(): Promise<void> {
+    const { checkpoint } = this.keeper;
+    // The file is a successor's once this process has let go. One that is stopping may get one.
+    if (!checkpoint || this.released || this.keeper.stopping) return;
+    await this.checkpoints.run(async () => checkpoint.write(await saveData(this.spec)));
+  }
+
+  private async renewCheckpoint(): Promise<void> {
+    if (this.keeper.checkpoint?.exists) await this.checkpoint();
   }
 
   private runtimeCounters(): Record<string, number> {

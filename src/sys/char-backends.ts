@@ -1,9 +1,10 @@
 import { closeSync, constants, existsSync, fstatSync, ftruncateSync } from 'node:fs';
-import { openSync, rmSync } from 'node:fs';
+import { openSync } from 'node:fs';
 import { duplicate } from './fd.js';
 import { FdWatcher } from './fd-watcher.js';
+import { ownFiles, removeOwnFile } from './own-files.js';
 import { Poll, pollNow, StreamPort } from './stream-port.js';
-import { openPty, rawTerminal, windowSize, type WindowSize } from './terminal.js';
+import { openPty, ptyPath, rawTerminal, windowSize, type WindowSize } from './terminal.js';
 import { acceptUnix, listenUnix } from './unix-socket.js';
 
 /** Whoever is at the host's side. The receiver owns the ports. */
@@ -20,9 +21,14 @@ export interface Peer {
 export interface CharBackend {
   readonly pty?: string;
   start(attach: (peer: Peer) => void, append: boolean): void;
+  /** Another process is taking over. */
+  release?(): void;
   size?(): WindowSize | undefined;
   close(): void;
 }
+
+/** Opens a descriptor, or finds it open from an earlier process: a device's `context.keep`. */
+export type Keep = (name: string, open: () => number) => number;
 
 /** No event says that a pseudo-terminal has been opened, so it is looked at this often. */
 const PTY_POLL_MS = 100;
@@ -34,23 +40,30 @@ function duplexPeer(fd: number, next: () => void): Peer {
 /** This process's standard input and output. */
 export function ttyBackend(readsInput: boolean): CharBackend {
   let raw: Disposable | undefined;
+  // Opened now: by `start`, the process may be confined.
+  let ports: Peer | undefined = {
+    input: readsInput ? StreamPort.standard(0) : undefined,
+    output: StreamPort.standard(1),
+  };
   return {
     start(attach) {
       if (readsInput) raw = rawTerminal(0);
-      const input = readsInput ? StreamPort.standard(0) : undefined;
-      attach({ input, output: StreamPort.standard(1) });
+      attach(ports!);
+      ports = undefined;
     },
     size: () => windowSize(1) ?? windowSize(0),
-    close: () => raw?.[Symbol.dispose](),
+    close() {
+      for (const held of [raw, ports?.input, ports?.output]) held?.[Symbol.dispose]();
+    },
   };
 }
 
 /** A new pseudo-terminal, which users may open and close at will. */
-export function ptyBackend(): CharBackend {
-  const { master, path } = openPty();
+export function ptyBackend(keep: Keep = (_, open) => open()): CharBackend {
+  const master = keep('pty', () => openPty().master);
   let timer: NodeJS.Timeout | undefined;
   return {
-    pty: path,
+    pty: ptyPath(master),
     start(attach) {
       const next = (): void => void (timer = setTimeout(look, PTY_POLL_MS));
       const look = (): void => {
@@ -73,7 +86,9 @@ export function fileBackend(path: string): CharBackend {
   const { O_WRONLY, O_CREAT, O_APPEND, O_NONBLOCK, O_NOCTTY } = constants;
   let unwanted = !existsSync(path);
   const fd = openSync(path, O_WRONLY | O_CREAT | O_APPEND | O_NONBLOCK | O_NOCTTY);
+  if (unwanted) ownFiles.paths.add(path);
   return {
+    release: () => void (unwanted = false),
     start(attach, append) {
       unwanted = false;
       if (!append && fstatSync(fd).isFile()) ftruncateSync(fd);
@@ -81,14 +96,14 @@ export function fileBackend(path: string): CharBackend {
     },
     close() {
       closeSync(fd);
-      if (unwanted) rmSync(path, { force: true });
+      if (unwanted) removeOwnFile(path);
     },
   };
 }
 
 /** A Unix socket that serves one client after another. */
-export function socketBackend(path: string): CharBackend {
-  const listener = listenUnix(path);
+export function socketBackend(path: string, keep?: Keep): CharBackend {
+  const listener = keep?.('socket', () => listenUnix(path)) ?? listenUnix(path);
   let watcher: FdWatcher | undefined;
   return {
     start(attach) {
@@ -106,7 +121,7 @@ export function socketBackend(path: string): CharBackend {
     close() {
       watcher?.[Symbol.dispose]();
       closeSync(listener);
-      rmSync(path, { force: true });
+      if (!keep) removeOwnFile(path);
     },
   };
 }

@@ -3,7 +3,7 @@ import { BelltrapError, reasonOf, UsageError } from '../base/errors.js';
 import { log } from '../base/log.js';
 import { KiB, MiB } from '../base/size.js';
 import { ByteQueue } from './byte-queue.js';
-import { type CharBackend, fileBackend, type Peer } from './char-backends.js';
+import { type CharBackend, fileBackend, type Keep, type Peer } from './char-backends.js';
 import { ptyBackend, socketBackend, ttyBackend } from './char-backends.js';
 import { Poll, pollNow, type StreamPort } from './stream-port.js';
 import { errno, SystemError } from './syscall.js';
@@ -18,6 +18,8 @@ export interface CharEndConfig {
   readonly socket?: string | undefined;
   /** In mode `tty`, false leaves standard input alone, for another end to read. */
   readonly input?: boolean | undefined;
+  /** A device's `context.keep`, so that the pseudo-terminal or the socket outlives its process. */
+  readonly keep?: Keep | undefined;
 }
 
 const BACKLOG = MiB;
@@ -48,6 +50,11 @@ export class CharEnd implements Disposable, AsyncDisposable {
   /** The path of the pseudo-terminal, in mode `pty`. */
   get pty(): string | undefined {
     return this.backend.pty;
+  }
+
+  /** For when another process takes over: closing then leaves the file, even if it is unused. */
+  release(): void {
+    this.backend.release?.();
   }
 
   /** The terminal's size now, if there is a terminal and it has one. */
@@ -184,10 +191,10 @@ export class CharEnd implements Disposable, AsyncDisposable {
 function openBackend(config: CharEndConfig): CharBackend {
   const { mode } = config;
   if (mode === 'tty') return ttyBackend(config.input ?? true);
-  if (mode === 'pty') return ptyBackend();
+  if (mode === 'pty') return ptyBackend(config.keep);
   const path = mode === 'null' ? '/dev/null' : config[mode];
   if (!path) throw new UsageError(`mode '${mode}' needs a path: give ${mode}=PATH`);
-  return mode === 'socket' ? socketBackend(path) : fileBackend(path);
+  return mode === 'socket' ? socketBackend(path, config.keep) : fileBackend(path);
 }
 
 /** Opens the host's end of a character device. No file or terminal changes before its `start`. */

@@ -73,15 +73,20 @@ export function rawTerminal(fd: number): Disposable {
   return { [Symbol.dispose]: restore };
 }
 
-/** A new raw pseudo-terminal: its non-blocking master, and the path that a user opens. */
+/** The path that a user opens. */
+export function ptyPath(master: number): string {
+  const word = new Uint32Array(1);
+  ioctl(master, TIOCGPTN, word);
+  return `/dev/pts/${word[0]!}`;
+}
+
+/** A new raw pseudo-terminal: its non-blocking master, and its path. */
 export function openPty(): { master: number; path: string } {
   const flags = constants.O_RDWR | constants.O_NOCTTY | constants.O_NONBLOCK;
   const master = openSync('/dev/ptmx', flags);
   try {
-    const word = new Uint32Array(1);
-    ioctl(master, TIOCSPTLCK, word);
-    ioctl(master, TIOCGPTN, word);
-    const path = `/dev/pts/${word[0]!}`;
+    ioctl(master, TIOCSPTLCK, new Uint32Array(1));
+    const path = ptyPath(master);
     makeRaw(master, OPOST);
     // Only after a first visit does the master report a hang-up while nobody is there.
     closeSync(openSync(path, flags));

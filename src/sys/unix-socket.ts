@@ -11,9 +11,12 @@ const bind = syscall('bind');
 const listen = syscall('listen');
 const connect = syscall('connect');
 const accept4 = rawSyscall('accept4');
+const getsockname = rawSyscall('getsockname');
+const getsockopt = rawSyscall('getsockopt');
+const shutdown = rawSyscall('shutdown');
 
-const AF_UNIX = 1;
-const TYPES = { stream: 1, datagram: 2 };
+const [AF_UNIX, SOL_SOCKET, SO_TYPE, SO_ACCEPTCONN, SHUT_WR] = [1, 1, 3, 30, 1];
+const TYPES = { stream: 1, datagram: 2, packet: 5 };
 const FLAGS = O_CLOEXEC | O_NONBLOCK;
 const MAX_PATH = 107;
 const SocketAddress = struct({ family: field.u16, path: field.text(MAX_PATH + 1) });
@@ -105,4 +108,27 @@ export function listenUnix(path: string, kind: SocketKind = 'stream'): number {
 export function acceptUnix(listener: number): number | undefined {
   const fd = accept4(listener, 0, 0, FLAGS);
   return fd === -errno.EAGAIN || fd === -errno.ECONNABORTED ? undefined : check(fd, 'accept');
+}
+
+function socketOption(fd: number, name: number): number {
+  const value = new Int32Array(1);
+  getsockopt(fd, SOL_SOCKET, name, value, Uint32Array.of(value.byteLength));
+  return value[0]!;
+}
+
+export function isDatagram(fd: number): boolean {
+  return socketOption(fd, SO_TYPE) === TYPES.datagram;
+}
+
+/** The file of a Unix socket that listens or takes datagrams. Nothing for any other descriptor. */
+export function boundPath(fd: number): string | undefined {
+  const bytes = Buffer.alloc(SocketAddress.size);
+  getsockname(fd, bytes, Uint32Array.of(bytes.length));
+  const { family, path } = SocketAddress.read(bytes);
+  if (family !== AF_UNIX || path === '') return undefined;
+  return socketOption(fd, SO_ACCEPTCONN) !== 0 || isDatagram(fd) ? path : undefined;
+}
+
+export function shutDownWriting(fd: number): void {
+  shutdown(fd, SHUT_WR);
 }

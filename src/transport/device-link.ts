@@ -61,6 +61,13 @@ export interface DeviceLink extends AsyncDisposable {
   restoreState(saved: SavedDevice): Promise<void>;
   /** Logs the pages that the device writes, a bit each, in a memory file; or stops doing so. */
   setDirtyLog(log: { readonly fd: number; readonly size: number } | undefined): Promise<void>;
+  /**
+   * Of a device that is paused or not active: lets go of what only one process may hold, such as a
+   * disk's lock. With `durable`, what was written reaches the storage first.
+   */
+  release?(durable?: boolean): Promise<void>;
+  /** Takes that back, or takes it over. */
+  acquire?(): Promise<void>;
   counters(): Promise<Record<string, number>>;
   /** Runs one of the device's own commands, such as a disk's `resize`. Values are JSON. */
   command(name: string, argument?: unknown): Promise<unknown>;

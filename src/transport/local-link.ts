@@ -69,6 +69,14 @@ export class LocalLink implements DeviceLink {
     return this.calls.run(() => this.host.memory.setDirtyLog(log));
   }
 
+  release(durable = false): Promise<void> {
+    return this.calls.run(() => this.host.release(durable));
+  }
+
+  acquire(): Promise<void> {
+    return this.calls.run(() => this.host.acquire());
+  }
+
   counters(): Promise<Record<string, number>> {
     return Promise.resolve(this.host.counters());
   }

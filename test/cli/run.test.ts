@@ -80,7 +80,8 @@ test('an image in use is refused, and SIGTERM leaves no process or socket', asyn
   await vi.waitFor(() => expect(first.output.stderr).toMatch(/console is on \/dev\/pts/), 30_000);
   expect(await refused([...flags, ...OUTPUTS])).toMatch(/^1 .*disk.* in use/);
   const devices = childrenOf(first.child.pid);
-  expect([devices.length, readdirSync(sockets)]).toEqual([3, ['serial']]);
+  // Three devices, each with its warden.
+  expect([devices.length, readdirSync(sockets)]).toEqual([6, ['serial']]);
   first.child.kill('SIGTERM');
   expect([(await first.exited).status, readdirSync(sockets)]).toEqual([0, []]);
   for (const pid of devices) expect(() => process.kill(pid, 0)).toThrow(/ESRCH/);

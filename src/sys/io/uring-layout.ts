@@ -38,3 +38,5 @@ export const OFF_SQES = 0x1000_0000;
 export const REGISTER_RESTRICTIONS = 11;
 export const REGISTER_ENABLE_RINGS = 12;
 export const RESTRICTION_SQE_OP = 1;
+export const RESTRICTION_REGISTER_OP = 0;
+export const UNREGISTER_BUFFERS = 1;

@@ -51,6 +51,13 @@ export class Uring extends CompletionSource {
       const allowed = Object.values(UringOp).map((opcode) =>
         Restriction.encode({ kind: layout.RESTRICTION_SQE_OP, opcode }),
       );
+      // Listing one harmless way to change the ring forbids the rest (see `isRestrictedRing`).
+      allowed.push(
+        Restriction.encode({
+          kind: layout.RESTRICTION_REGISTER_OP,
+          opcode: layout.UNREGISTER_BUFFERS,
+        }),
+      );
       register(fd, layout.REGISTER_RESTRICTIONS, Buffer.concat(allowed), allowed.length);
       register(fd, layout.REGISTER_ENABLE_RINGS);
       return new Uring(fd, params);

@@ -1,4 +1,4 @@
-import { closeSync, openSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { reasonOf } from '../../base/errors.js';
 import type * as pb from '../../generated/virtio_device.js';
 import type { SharedRegion } from '../device-link.js';
@@ -21,6 +21,7 @@ export class CallFiles implements Disposable {
   constructor(
     private readonly inbox: FdInbox,
     private readonly request: object,
+    private readonly open: (path: string) => number,
   ) {}
 
   /** A descriptor that was passed, or nothing for an empty name. */
@@ -32,7 +33,7 @@ export class CallFiles implements Disposable {
     const { path, fdName = '' } = required(file, 'a file');
     if (path === undefined) return required(this.named(fdName), "a file's path or descriptor");
     try {
-      return this.once(`path ${path}`, () => openSync(path, 'r+'));
+      return this.once(`path ${path}`, () => this.open(path));
     } catch (cause) {
       throw new RpcError('INVALID_ARGUMENT', `cannot open ${path}: ${reasonOf(cause)}`, { cause });
     }

@@ -1,3 +1,4 @@
+import { openSync } from 'node:fs';
 import { BelltrapError, messageOf } from '../../base/errors.js';
 import { SerialExecutor } from '../../base/serial-executor.js';
 import type { DeviceHost } from '../../device/device-host.js';
@@ -32,6 +33,9 @@ export interface OtherDriver {
   command(name: string, argument: unknown): Promise<unknown>;
 }
 
+/** Opens a file that a client names by its path. The client is at one of the `connections`. */
+export type ClientFileOpener = (path: string, connections: readonly number[]) => number;
+
 /** Serves a device's `VirtioDevice` service, and its own services, on a Unix socket. */
 export class DeviceServer implements AsyncDisposable {
   private readonly server = new RpcServer();
@@ -46,6 +50,7 @@ export class DeviceServer implements AsyncDisposable {
     private readonly host: DeviceHost,
     path: string,
     private readonly driver?: OtherDriver,
+    private readonly openFile: ClientFileOpener = (file) => openSync(file, 'r+'),
   ) {
     this.session = new DeviceSession(host, (queue) => this.feed.publish({ interrupt: { queue } }));
     this.server.add(messages.virtioDevice, this.handlers());
@@ -117,6 +122,8 @@ export class DeviceServer implements AsyncDisposable {
       SetDirtyLog: this.inTurn(({ file, size }, files) =>
         host.memory.setDirtyLog(file && { fd: files.file(file), size: messages.toNumber(size) }),
       ),
+      Release: this.inTurn(({ durable }) => host.release(durable)),
+      Acquire: this.inTurn(() => host.acquire()),
       Counters: async () => {
         const counters = Object.entries(await (this.driver ?? host).counters()).map(
           ([name, value]) => [name, BigInt(value > 0 ? Math.round(value) : 0)] as const,
@@ -137,7 +144,9 @@ export class DeviceServer implements AsyncDisposable {
   ): (request: Request) => Promise<Response> {
     return atOnce((request) =>
       this.calls.run(async () => {
-        using files = new CallFiles(this.inbox, request);
+        using files = new CallFiles(this.inbox, request, (path) =>
+          this.openFile(path, this.server.connections),
+        );
         if (this.driver) throw new RpcError('FAILED_PRECONDITION', 'vhost-user drives this device');
         return await handler(request, files);
       }),

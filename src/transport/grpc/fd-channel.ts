@@ -1,9 +1,10 @@
 // Descriptors beside gRPC: named ones, in datagrams to a second socket (see `File` in the proto).
-import { closeSync, rmSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MAX_FDS_PER_MESSAGE, receiveWithFds, sendWithFds } from '../../sys/fd-passing.js';
 import { FdWatcher } from '../../sys/fd-watcher.js';
+import { removeOwnFile } from '../../sys/own-files.js';
 import { connectUnix, listenUnix } from '../../sys/unix-socket.js';
 import { RpcError } from './rpc-error.js';
 
@@ -47,7 +48,7 @@ export class FdInbox implements Disposable {
   [Symbol.dispose](): void {
     this.watcher[Symbol.dispose]();
     closeSync(this.socket);
-    rmSync(this.path, { force: true });
+    removeOwnFile(this.path);
     for (const name of this.waiting.keys()) this.discard(name);
   }
 

@@ -125,6 +125,14 @@ export class GrpcLink implements DeviceLink {
     await this.client.setDirtyLog(request);
   }
 
+  async release(durable = false): Promise<void> {
+    await this.client.release({ durable });
+  }
+
+  async acquire(): Promise<void> {
+    await this.client.acquire();
+  }
+
   async counters(): Promise<Record<string, number>> {
     const { counters } = await this.client.counters();
     return Object.fromEntries(Object.entries(counters).map(([name, n]) => [name, Number(n)]));

@@ -1,4 +1,3 @@
-import { rmSync } from 'node:fs';
 import { createServer, type Server as Listener, type Socket } from 'node:net';
 import { resolve } from 'node:path';
 import {
@@ -15,6 +14,7 @@ import {
 import { settlesWithin } from '../../base/deadline.js';
 import { messageOf } from '../../base/errors.js';
 import { type Health, schema as healthSchema } from '../../generated/health.js';
+import { removeOwnFile } from '../../sys/own-files.js';
 import { listenUnix } from '../../sys/unix-socket.js';
 import { RpcError } from './rpc-error.js';
 import {
@@ -87,6 +87,13 @@ export class RpcServer implements AsyncDisposable {
     for (const { path } of Object.values(definition)) this.names.add(path.split('/')[1]!);
   }
 
+  /** The descriptors of the clients' connections. Node has no public way to ask for them. */
+  get connections(): number[] {
+    const fdOf = (socket: object): number =>
+      (socket as { _handle?: { fd: number } })._handle?.fd ?? -1;
+    return [...this.sockets].map(fdOf).filter((fd) => fd >= 0);
+  }
+
   /** A stale socket is replaced; a live one is an error. */
   listen(path: string): void {
     const fd = listenUnix(path);
@@ -104,7 +111,7 @@ export class RpcServer implements AsyncDisposable {
     if (!listening) return;
     this.listening = undefined;
     listening.listener.close();
-    rmSync(listening.path, { force: true });
+    removeOwnFile(listening.path);
     for (const stream of this.streams) stream.end();
     await settlesWithin(new Promise((done) => this.server.tryShutdown(done)), CLOSE_GRACE_MS);
     for (const socket of this.sockets) socket.destroy();

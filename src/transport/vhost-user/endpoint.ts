@@ -1,8 +1,9 @@
-import { closeSync, rmSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, reasonOf } from '../../base/errors.js';
 import { FdWatcher } from '../../sys/fd-watcher.js';
+import { removeOwnFile } from '../../sys/own-files.js';
 import { acceptUnix, connectUnix, listenUnix, SocketError } from '../../sys/unix-socket.js';
 import { MessageSocket } from './message-socket.js';
 
@@ -45,7 +46,7 @@ export class Endpoint implements Disposable {
     this.closing.abort();
     if (!this.listener) return;
     closeSync(this.listener.fd);
-    rmSync(this.listener.file, { force: true });
+    removeOwnFile(this.listener.file);
   }
 
   private open(): number | undefined {
