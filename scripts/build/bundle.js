@@ -1,36 +1,119 @@
-// Bundles the entry points into dist/.
-import { chmodSync, existsSync, readdirSync, rmSync } from 'node:fs';
-import { build } from 'esbuild';
+// Bundles the source into scripts in dist/code, split so that a process reads only what it runs.
+// Node 20 has no code cache for modules, so each entry point is a few lines that call loader.cjs.
+import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { basename, resolve } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
+import { build, transform } from 'esbuild';
+import { writeIfChanged } from './tools.js';
+
+const ENTRIES = {
+  index: 'src/index.ts',
+  testing: 'src/testing/index.ts',
+  vmm: 'src/vmm/index.ts',
+  ...Object.fromEntries(
+    readdirSync('devices').map((name) => [`devices/${name}`, `devices/${name}/index.ts`]),
+  ),
+};
+/** Entry points that are run, not imported. */
+const PROGRAMS = {
+  cli: 'src/cli/main.ts',
+  'vhost-user-thread': 'src/transport/vhost-user/back-end/worker-main.ts',
+};
+/** Packages that are left to Node: they carry binaries, or are rarely loaded. */
+const EXTERNAL = ['esbuild', '@grpc/proto-loader'];
+
+const scriptOf = (name) => name.replace('/', '-');
+
+const importThroughLoader = {
+  name: 'import-through-loader',
+  setup(builder) {
+    builder.onLoad({ filter: /src\/base\/import-file\.ts$/ }, () => ({
+      contents: 'export const importFile = __importFile;',
+    }));
+  },
+};
+
+/** Gives devices their own copy of the index, so that each loads only the parts that it imports. */
+const importOnlyWhatIsUsed = {
+  name: 'import-only-what-is-used',
+  setup(builder) {
+    const copy = { path: resolve(ENTRIES.index), suffix: '?for-devices', sideEffects: false };
+    builder.onResolve({ filter: /^belltrap$/ }, () => copy);
+  },
+};
+
+async function toScript({ text }) {
+  const { code } = await transform(text, {
+    format: 'cjs',
+    target: 'node20',
+    supported: { 'dynamic-import': false },
+    // Names stay, for stack traces and profiles; libraries' white space is not worth its memory.
+    minifyWhitespace: text.length > 150_000,
+    banner: '(function (module, require, __importFile, __url) { "use strict";',
+    footer: '})',
+  });
+  // The loader reads Latin-1, which is quickest, and esbuild leaves regular expressions unescaped.
+  return code.replace(
+    /[\x80-\uffff]/g,
+    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Compiles every function ahead of time, not only those that V8 would at first. */
+function writeCodeCache(file) {
+  const { compile } = createRequire(import.meta.url)(resolve('dist/loader.cjs'));
+  setFlagsFromString('--no-lazy');
+  const script = compile(file);
+  setFlagsFromString('--lazy');
+  writeFileSync(`dist/code/${file}.cache`, script.createCachedData());
+}
+
+function writeEntryPoints({ outputs }) {
+  for (const name of Object.keys(ENTRIES)) {
+    const { exports } = outputs[`dist/code/${scriptOf(name)}.js`];
+    const lines = [
+      `import loader from '${name.includes('/') ? '..' : '.'}/loader.cjs';`,
+      `const entry = loader.entry('${name}');`,
+      `export const { ${exports.filter((each) => each !== 'default').join(', ')} } = entry;`,
+      exports.includes('default') ? 'export default entry.default;\n' : '',
+    ];
+    writeIfChanged(`dist/${name}.js`, lines.join('\n'));
+  }
+  for (const name of Object.keys(PROGRAMS)) {
+    const loader = `process.getBuiltinModule('module').createRequire(import.meta.url)('./loader.cjs')`;
+    writeIfChanged(`dist/${name}.js`, `#!/usr/bin/env node\n${loader}.entry('${name}');\n`);
+    chmodSync(`dist/${name}.js`, 0o755);
+  }
+}
 
 export async function bundle() {
-  const devices = (existsSync('devices') ? readdirSync('devices') : []).map((name) => [
-    `devices/${name}`,
-    `devices/${name}/index.ts`,
-  ]);
-  const entries = [
-    ['index', 'src/index.ts'],
-    ['testing', 'src/testing/index.ts'],
-    ['vmm', 'src/vmm/index.ts'],
-    ['cli', 'src/cli/main.ts'],
-    ['vhost-user-thread', 'src/transport/vhost-user/back-end/worker-main.ts'],
-    ...devices,
-  ];
-  rmSync('dist/chunks', { recursive: true, force: true });
-  await build({
-    entryPoints: Object.fromEntries(entries.filter(([, path]) => existsSync(path))),
-    outdir: 'dist',
-    chunkNames: 'chunks/[name]-[hash]',
+  const all = Object.entries({ ...ENTRIES, ...PROGRAMS });
+  const { outputFiles, metafile } = await build({
+    entryPoints: all.map(([name, path]) => ({ in: path, out: scriptOf(name) })),
+    outdir: 'dist/code',
     bundle: true,
     splitting: true,
+    write: false,
+    metafile: true,
     format: 'esm',
     platform: 'node',
     target: 'node20',
     mainFields: ['module', 'main'],
-    external: ['esbuild', '@grpc/proto-loader'],
-    banner: {
-      js: "import { createRequire as __createRequire } from 'node:module'; const require = __createRequire(import.meta.url);",
-    },
+    // rxjs offers Node only CommonJS, from which nothing unused can be dropped.
+    alias: { rxjs: './node_modules/rxjs/dist/esm/index.js' },
+    external: EXTERNAL,
+    define: { 'import.meta.url': '__url' },
+    plugins: [importThroughLoader, importOnlyWhatIsUsed],
     logLevel: 'warning',
   });
-  chmodSync('dist/cli.js', 0o755);
+  const scripts = await Promise.all(outputFiles.map(toScript));
+  // V8 checks only the length of the source that a cache was made from, so none may stay.
+  rmSync('dist/code', { recursive: true, force: true });
+  writeIfChanged('dist/loader.cjs', readFileSync('scripts/build/loader.cjs'));
+  outputFiles.forEach(({ path }, index) => {
+    writeIfChanged(path, scripts[index]);
+    writeCodeCache(basename(path));
+  });
+  writeEntryPoints(metafile);
 }

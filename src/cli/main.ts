@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { UsageError } from '../base/errors.js';
 import { log, Logger } from '../base/log.js';
 import { packageVersion } from '../base/package-root.js';

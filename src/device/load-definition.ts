@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { codeOf, messageOf, UsageError } from '../base/errors.js';
+import { importFile } from '../base/import-file.js';
 import { packagePath } from '../base/package-root.js';
 import { suggest } from '../base/suggest.js';
 import type { DeviceDefinition } from './define-device.js';
@@ -19,14 +19,14 @@ export function isModulePath(nameOrModule: string): boolean {
 async function importModule(path: string): Promise<unknown> {
   if (!/\.[cm]?ts$/.test(path)) {
     try {
-      return await import(pathToFileURL(path).href);
+      return await importFile(path);
     } catch (error) {
       // It may say `using`, or live where Node does not find this package.
       if (!(error instanceof SyntaxError) && codeOf(error) !== 'ERR_MODULE_NOT_FOUND') throw error;
     }
   }
   const { compileModule } = await import('./compile-module.js');
-  return import(await compileModule(path));
+  return importFile(await compileModule(path));
 }
 
 /** The definition of a built-in device, or the default export of a JavaScript or TypeScript file. */
