@@ -1,7 +1,7 @@
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { BelltrapError } from '../base/errors.js';
+import { BelltrapError, UsageError } from '../base/errors.js';
 import { printable } from '../base/log.js';
 import { option } from '../device/option.js';
 import { parseOptions } from '../device/option-values.js';
@@ -16,7 +16,12 @@ const FLAGS = {
     description: 'how the guest finds its devices',
     default: 'pci',
   }),
-  noKvm: option.flag({ description: 'drive the devices over gRPC, with no guest' }),
+  linux: option.flag({ description: "boot Debian's kernel instead, and give a shell" }),
+  exec: option.custom('COMMAND', String, {
+    description: 'with --linux: run this, and exit with its status',
+    optional: true,
+  }),
+  noKvm: option.flag({ description: 'drive the devices over gRPC, with no guest; Linux runs on QEMU' }),
 };
 
 const HELP = [
@@ -91,8 +96,15 @@ export async function main(args: string[]): Promise<number> {
     console.log(HELP);
     return 0;
   }
-  const { transport, noKvm } = parseOptions(FLAGS, readFlags(FLAGS, args));
+  const { transport, noKvm, linux, exec } = parseOptions(FLAGS, readFlags(FLAGS, args));
+  if (exec !== undefined && !linux) throw new UsageError('--exec runs in Linux: add --linux');
   using cleanup = new Cleanup();
+  if (linux) {
+    const { runLinuxDemo } = await import('./demo-linux.js');
+    const hypervisor = noKvm ? 'Qemu' : 'Auto';
+    const folder = temporaryFolder(cleanup);
+    return await runLinuxDemo({ folder, transport, hypervisor, command: exec });
+  }
   const files = demoFiles(temporaryFolder(cleanup));
   writeFileSync(files.image, Buffer.alloc(IMAGE_SIZE));
   const outcome = await drive(files, transport, noKvm);

@@ -1,7 +1,7 @@
 /** What `belltrap run --help` prints. */
 export const RUN_HELP = `Usage: belltrap [run] --kernel PATH [FLAGS]
 
-Runs a VM on KVM, with a process for each device.
+Runs a VM, with a process for each device.
 Exits 0 when the guest powers off.
 
   --kernel PATH          a bzImage, or an ELF with a PVH entry
@@ -12,9 +12,17 @@ Exits 0 when the guest powers off.
   --memory size=SIZE     default 512M
   --disk path=IMAGE...   also readonly=, direct=, num_queues=, queue_size=,
                          serial=, sparse=, image_type=, lock_granularity=
+  --disk vhost_user=on,socket=PATH...
+  --net vhost_user=on,socket=PATH...
+                         also mac=, mtu=, vhost_mode=client|server
+  --fs tag=TAG,socket=PATH...
+  --generic-vhost-user device_type=TYPE,socket=PATH,queue_sizes=[N,...]...
+                         devices that a vhost-user back end serves
   --rng [src=PATH]       default /dev/urandom
   --serial END           ttyS0; default null
   --console END          hvc0; default tty
+  --hypervisor auto|kvm|qemu
+                         default auto: KVM if it can run the guest, else QEMU
   --transport pci|mmio   default pci
   --component module=PATH,KEY=VALUE...
                          a device of your own, and its options

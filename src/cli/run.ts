@@ -38,7 +38,8 @@ function stopRequested(cleanup: Cleanup): Promise<void> {
   });
 }
 
-async function runVm(config: VmConfig): Promise<void> {
+/** Boots a VM on this terminal, and returns when its guest has stopped or a signal says to. */
+export async function runVm(config: VmConfig): Promise<void> {
   // Undone last: the terminal is restored only when no device can change it again.
   using cleanup = new Cleanup();
   await using loop = new ControlLoop();

@@ -10,13 +10,21 @@ export interface RunningDevice extends DeviceSpec {
   readonly link: DeviceLink;
 }
 
+interface Stoppable {
+  readonly link: AsyncDisposable;
+}
+
 /** Ends device processes, all at once. A failure is logged, and the others still end. */
-export async function stopDevices(devices: readonly RunningDevice[]): Promise<void> {
-  const stop = async ({ link }: RunningDevice): Promise<void> => link[Symbol.asyncDispose]();
+export async function stopDevices(devices: readonly Stoppable[]): Promise<void> {
+  const stop = async ({ link }: Stoppable): Promise<void> => link[Symbol.asyncDispose]();
   await Promise.all(devices.map((each) => stop(each).catch((error: unknown) => log.error(error))));
 }
 
 async function startDevice(spec: DeviceSpec): Promise<RunningDevice> {
+  if (spec.backEnd) {
+    const { VhostUserLink } = await import('../transport/vhost-user/front-end/vhost-user-link.js');
+    return { ...spec, link: await VhostUserLink.connect(spec.backEnd, { id: spec.id }) };
+  }
   const { id, device, options, stdio } = spec;
   const link = await launchDevice(device, options, { id, stdio });
   const { length } = link.description.queues;
@@ -27,9 +35,17 @@ async function startDevice(spec: DeviceSpec): Promise<RunningDevice> {
 }
 
 /** Starts every device's process at once. If one fails, none is left running. */
-export async function startDevices(specs: readonly DeviceSpec[]): Promise<RunningDevice[]> {
-  const results = await Promise.allSettled(specs.map(startDevice));
-  const started = results.flatMap((result) => (result.status === 'fulfilled' ? result.value : []));
+export function startDevices(specs: readonly DeviceSpec[]): Promise<RunningDevice[]> {
+  return startEach(specs, startDevice);
+}
+
+/** `startDevices`, for a hypervisor that has its own way of starting one. */
+export async function startEach<Started extends Stoppable>(
+  specs: readonly DeviceSpec[],
+  start: (spec: DeviceSpec) => Promise<Started>,
+): Promise<Started[]> {
+  const results = await Promise.allSettled(specs.map(start));
+  const started = results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
   const failure = results.find((result) => result.status === 'rejected');
   if (!failure) return started;
   await stopDevices(started);

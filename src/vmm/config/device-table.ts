@@ -2,7 +2,9 @@
 import { resolve } from 'node:path';
 import { BelltrapError, UsageError } from '../../base/errors.js';
 import type { CharEndConfig } from '../../sys/char-end.js';
+import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
+import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
 import type { VmConfig } from './schema.js';
 
 /** How to start a device's process. */
@@ -11,6 +13,8 @@ interface Launch {
   readonly device: string;
   readonly options: Readonly<Record<string, unknown>>;
   readonly stdio?: 'inherit' | undefined;
+  /** Someone else's vhost-user back end serves the device, and no process is started. */
+  readonly backEnd?: VhostUserTarget;
 }
 
 /** One device of a VM. */
@@ -52,6 +56,10 @@ export function charEndOf(config: VmConfig, name: 'serial' | 'console'): CharEnd
   return { mode: mode.toLowerCase() as CharEndConfig['mode'], file, socket, input };
 }
 
+function outside(backEnd: VhostUserTarget): Launch {
+  return { device: 'vhost-user', options: {}, backEnd };
+}
+
 function rows<Entry extends Placement>(
   entries: Entry | readonly Entry[] | undefined,
   name: string,
@@ -71,6 +79,7 @@ function table(config: VmConfig): Row[] {
     })),
     ...rows(config.disks, '_disk', (disk) => ({
       device: 'block',
+      ...(disk.vhost_user && { backEnd: diskBackEnd(disk) }),
       options: {
         path: disk.path,
         readonly: disk.readonly,
@@ -84,7 +93,10 @@ function table(config: VmConfig): Row[] {
         ioUring: !disk.disable_io_uring,
       },
     })),
+    ...rows(config.net, '_net', (net) => outside(netBackEnd(net))),
     ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),
+    ...rows(config.fs, '_fs', (fs) => outside(fsBackEnd(fs))),
+    ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) => outside(genericBackEnd(each))),
     ...rows(config.components, '_component', ({ module, options }) => ({
       device: resolve(module),
       options,

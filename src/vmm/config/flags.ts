@@ -4,6 +4,7 @@ import { suggest } from '../../base/suggest.js';
 import { type FlagSyntax, fromText, type Json, parseFlagValue } from './flag-value.js';
 import { parseVmConfig, parseWith } from './parse.js';
 import * as schemas from './schema.js';
+import { completeGeneric } from './vhost-user-flags.js';
 
 const RATE_LIMIT_KEYS = ['bw', 'ops'].flatMap((bucket) =>
   ['size', 'one_time_burst', 'refill_time'].map((name) => `${bucket}_${name}`),
@@ -38,6 +39,21 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
       ...Object.fromEntries(RATE_LIMIT_KEYS.map((key) => [key, 'rate_limiter_config'])),
     },
   },
+  net: {
+    schema: schemas.NetSchema,
+    list: 'net',
+    keys: {
+      socket: 'vhost_socket',
+      fd: 'fds',
+      ...Object.fromEntries(RATE_LIMIT_KEYS.map((key) => [key, 'rate_limiter_config'])),
+    },
+  },
+  fs: { schema: schemas.FsSchema, list: 'fs' },
+  'generic-vhost-user': {
+    schema: schemas.GenericVhostUserSchema,
+    list: 'generic_vhost_user',
+    complete: completeGeneric,
+  },
   rng: {
     schema: schemas.RngSchema,
     complete: (given) => ({ src: schemas.DEFAULT_ENTROPY, ...given }),
@@ -48,12 +64,12 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
 };
 const PAYLOAD_FLAGS = ['kernel', 'firmware', 'initramfs', 'cmdline'];
 /** The flags that set one field of their own name. */
-const PLAIN_FLAGS = ['transport'] as const;
+const PLAIN_FLAGS = ['transport', 'hypervisor'] as const;
 const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
 const LACKING_FLAGS = [
-  ...['net', 'fs', 'pmem', 'vsock', 'balloon', 'generic-vhost-user', 'memory-zone', 'restore'],
+  ...['pmem', 'vsock', 'balloon', 'memory-zone', 'restore'],
   ...['api-socket', 'event-monitor', 'seccomp', 'dbus-service-name', 'dbus-object-path'],
   ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'rate-limit-group', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],

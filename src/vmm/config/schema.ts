@@ -2,6 +2,7 @@
 import * as v from 'valibot';
 import { MiB } from '../../base/size.js';
 import { MAX_QUEUE_SIZE } from '../../queue/layout.js';
+import { FsConfig, MAX_CONFIG_SIZE } from '../../transport/vhost-user/front-end/profiles.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { MAX_QUEUES } from '../virtio/virtio-host.js';
 import {
@@ -75,8 +76,8 @@ export const DiskSchema = group({
   direct: toggle(false),
   num_queues: v.optional(integer(1, MAX_QUEUES), 1),
   queue_size: v.optional(integer(1, MAX_QUEUE_SIZE), 128),
-  vhost_user: lackingToggle(),
-  vhost_socket: absent(),
+  vhost_user: toggle(false),
+  vhost_socket: v.optional(path()),
   rate_limiter_config: absent(),
   rate_limit_group: absent(),
   serial: v.optional(text()),
@@ -90,6 +91,56 @@ export const DiskSchema = group({
   lock_granularity: v.optional(choice('ByteRange', 'Full'), 'ByteRange'),
   disable_io_uring: toggle(false),
   disable_aio: toggle(false),
+});
+
+const queueSize = (): v.GenericSchema<number> =>
+  v.pipe(
+    integer(1, MAX_QUEUE_SIZE),
+    v.check((slots) => (slots & (slots - 1)) === 0, 'must be a power of two'),
+  );
+const macAddress = (): v.GenericSchema<string> =>
+  v.pipe(text(), v.regex(/^[\da-f]{2}(:[\da-f]{2}){5}$/i, 'must be like 12:34:56:78:90:ab'));
+
+export const NetSchema = group({
+  ...PCI,
+  tap: absent(),
+  ip: absent(),
+  mask: absent(),
+  mac: v.optional(macAddress()),
+  host_mac: absent(),
+  mtu: v.optional(integer(68, 0xffff)),
+  num_queues: v.optional(integer(2, MAX_QUEUES), 2),
+  queue_size: v.optional(queueSize(), 256),
+  vhost_user: toggle(false),
+  vhost_socket: v.optional(path()),
+  vhost_mode: v.optional(choice('Client', 'Server'), 'Client'),
+  fds: absent(),
+  rate_limiter_config: absent(),
+  offload_tso: toggle(true),
+  offload_ufo: toggle(true),
+  offload_csum: toggle(true),
+});
+
+const TAG_BYTES = FsConfig.fields.tag.size;
+export const FsSchema = group({
+  ...PCI,
+  tag: v.pipe(path(), v.maxBytes(TAG_BYTES, `must be at most ${TAG_BYTES} bytes long`)),
+  socket: path(),
+  num_queues: v.optional(integer(1, MAX_QUEUES - 1), 1),
+  queue_size: v.optional(queueSize(), 1024),
+});
+
+const QUEUE_LIST = `must be a list of 1 to ${MAX_QUEUES} sizes`;
+export const GenericVhostUserSchema = group({
+  ...PCI,
+  socket: path(),
+  device_type: integer(1, 0xffff),
+  queue_sizes: v.pipe(
+    v.array(queueSize(), QUEUE_LIST),
+    v.nonEmpty(QUEUE_LIST),
+    v.maxLength(MAX_QUEUES, QUEUE_LIST),
+  ),
+  config_size: v.optional(integer(0, MAX_CONFIG_SIZE)),
 });
 
 export const DEFAULT_ENTROPY = '/dev/urandom';
@@ -121,13 +172,14 @@ export const VmSchema = group({
   disks: listOf(DiskSchema),
   components: listOf(ComponentSchema),
   transport: v.optional(choice('Pci', 'Mmio'), 'Pci'),
+  hypervisor: v.optional(choice('Auto', 'Kvm', 'Qemu'), 'Auto'),
   debug_console: v.optional(group({ mode: lacking(text(), 'Off') })),
-  net: absent(),
-  fs: absent(),
+  net: listOf(NetSchema),
+  fs: listOf(FsSchema),
   pmem: absent(),
   vsock: absent(),
   balloon: absent(),
-  generic_vhost_user: absent(),
+  generic_vhost_user: listOf(GenericVhostUserSchema),
   devices: absent(),
   user_devices: absent(),
   vdpa: absent(),

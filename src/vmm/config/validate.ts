@@ -52,9 +52,13 @@ export function validateVmConfig(config: VmConfig): void {
     memory.size > 0 && memory.size % PAGE_SIZE === 0,
     `memory.size, ${memory.size} bytes, is not one or more whole pages: write it like 512M`,
   );
-  disks.forEach(({ path, queue_size: size }, i) => {
-    demand(!!path, `disks.${i}.path is missing: give path=IMAGE`);
+  disks.forEach(({ path, queue_size: size, vhost_user: outside, vhost_socket: socket }, i) => {
+    demand(outside || !socket, `disks.${i} has a socket: add vhost_user=on`);
+    demand(outside || !!path, `disks.${i}.path is missing: give path=IMAGE`);
     demand((size & (size - 1)) === 0, `disks.${i}.queue_size must be a power of two, not ${size}`);
+  });
+  config.net?.forEach((net, i) => {
+    demand(net.vhost_user, `net.${i} has no back end: give vhost_user=on,socket=PATH`);
   });
   checkCharEnds(config);
   listDevices(config);

@@ -1,11 +1,11 @@
 import type { Observable } from 'rxjs';
 import { log } from '../../base/log.js';
 import { SerialExecutor } from '../../base/serial-executor.js';
+import { configuredHypervisor } from '../choose-hypervisor.js';
 import { parseVmConfig } from '../config/parse.js';
 import type { VmConfig } from '../config/schema.js';
 import { validateVmConfig } from '../config/validate.js';
 import { MachineError, StateError } from '../errors.js';
-import { kvmHypervisor } from '../kvm/kvm-machine.js';
 import type { GuestStop, Hypervisor, Machine } from '../machine.js';
 import type { CommandName, CommandResult, Commands, VmState } from './commands.js';
 import { EventHub, type VmmEvent } from './events.js';
@@ -54,7 +54,7 @@ export class ControlLoop implements AsyncDisposable {
     'vmm.shutdown': () => this.close(),
   };
 
-  constructor(private readonly hypervisor: Hypervisor = kvmHypervisor) {
+  constructor(private readonly hypervisor: Hypervisor = configuredHypervisor) {
     // Whoever makes the loop can subscribe before this, and no command runs until after it.
     void this.executor.run(() => this.hub.report('vmm', 'starting'));
   }
