@@ -21,7 +21,9 @@ const FLAGS = {
     description: 'with --linux: run this, and exit with its status',
     optional: true,
   }),
-  noKvm: option.flag({ description: 'drive the devices over gRPC, with no guest; Linux runs on QEMU' }),
+  noKvm: option.flag({
+    description: 'drive the devices over gRPC, with no guest; Linux runs on QEMU',
+  }),
 };
 
 const HELP = [

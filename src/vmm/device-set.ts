@@ -45,7 +45,9 @@ export async function startEach<Started extends Stoppable>(
   start: (spec: DeviceSpec) => Promise<Started>,
 ): Promise<Started[]> {
   const results = await Promise.allSettled(specs.map(start));
-  const started = results.flatMap((result) => (result.status === 'fulfilled' ? [result.value] : []));
+  const started = results.flatMap((result) =>
+    result.status === 'fulfilled' ? [result.value] : [],
+  );
   const failure = results.find((result) => result.status === 'rejected');
   if (!failure) return started;
   await stopDevices(started);

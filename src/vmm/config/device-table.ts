@@ -96,7 +96,9 @@ function table(config: VmConfig): Row[] {
     ...rows(config.net, '_net', (net) => outside(netBackEnd(net))),
     ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),
     ...rows(config.fs, '_fs', (fs) => outside(fsBackEnd(fs))),
-    ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) => outside(genericBackEnd(each))),
+    ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) =>
+      outside(genericBackEnd(each)),
+    ),
     ...rows(config.components, '_component', ({ module, options }) => ({
       device: resolve(module),
       options,

@@ -23,7 +23,11 @@ function typeNamed(name: string): number {
 /** Reads what `--generic-vhost-user` has as text and the JSON has not: a type's name, and a list. */
 export function completeGeneric(given: Json): Json {
   const { device_type: type, queue_sizes: sizes } = given;
-  const list = (text: string): number[] => text.replace(/^\[(.*)\]$/, '$1').split(',').map(Number);
+  const list = (text: string): number[] =>
+    text
+      .replace(/^\[(.*)\]$/, '$1')
+      .split(',')
+      .map(Number);
   return {
     ...given,
     device_type: typeof type === 'string' ? typeNamed(type) : type,

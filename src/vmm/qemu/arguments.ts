@@ -1,5 +1,5 @@
 import type { VmConfig } from '../config/schema.js';
-import { placeAt, qemuOption } from './devices.js';
+import { qemuOption } from './devices.js';
 import { Channel } from './qemu-process.js';
 
 const chardev = (id: keyof typeof Channel): string[] => [
@@ -14,7 +14,7 @@ export function machineArguments(config: VmConfig, consoleSlot: number | undefin
   const optional = (flag: string, value?: string): string[] => (value ? [flag, value] : []);
   const virtioConsole = (slot: number): string[] => [
     ...chardev('console'),
-    ...['-device', qemuOption('virtio-serial-pci', { max_ports: 1, ...placeAt(slot) })],
+    ...['-device', `virtio-serial-pci-non-transitional,max_ports=1,addr=${slot.toString(16)}`],
     ...['-device', 'virtconsole,chardev=console'],
   ];
   return [

@@ -64,11 +64,15 @@ function fsProperties(device: SocketDevice): Properties {
 
 const ROWS: Readonly<Partial<Record<number, Row>>> = {
   [DeviceType.Block]: {
-    model: 'vhost-user-blk-pci',
+    model: 'vhost-user-blk-pci-non-transitional',
     properties: (disk) => ({ 'num-queues': disk.queueSizes.length, 'queue-size': ringSize(disk) }),
     reconnects: true,
   },
-  [DeviceType.Network]: { model: 'virtio-net-pci', properties: netProperties, reconnects: true },
+  [DeviceType.Network]: {
+    model: 'virtio-net-pci-non-transitional',
+    properties: netProperties,
+    reconnects: true,
+  },
   [DeviceType.FileSystem]: { model: 'vhost-user-fs-pci', properties: fsProperties },
   [DeviceType.Entropy]: { model: 'vhost-user-rng-pci' },
   [DeviceType.Vsock]: { model: 'vhost-user-vsock-pci' },
@@ -95,11 +99,6 @@ export function deviceArguments(device: SocketDevice, qemuVersion: number): stri
   return [
     ...['-chardev', qemuOption('socket', { id: chardev, path, ...role })],
     ...(netdev ? ['-netdev', qemuOption('vhost-user', { id: netdev, chardev, queues })] : []),
-    ...['-device', qemuOption(row.model, { ...properties, ...placeAt(slot) })],
+    ...['-device', qemuOption(row.model, { ...properties, addr: slot.toString(16) })],
   ];
-}
-
-/** A modern-only PCI device at a slot, as the KVM monitor would have it. */
-export function placeAt(slot: number): Properties {
-  return { addr: slot.toString(16), 'disable-legacy': 'on' };
 }

@@ -51,7 +51,8 @@ export class ActiveRings implements Disposable {
     if (client.has('INFLIGHT_SHMFD')) await this.shareInflight(client);
     for (const ring of this.rings) await this.startRing(client, ring);
     for (const { index } of this.rings) {
-      if (client.features & PROTOCOL_FEATURES) await client.tell('SET_VRING_ENABLE', state(index, 1));
+      if (client.features & PROTOCOL_FEATURES)
+        await client.tell('SET_VRING_ENABLE', state(index, 1));
     }
     await client.settle();
     for (const { bellFd, interruptFd } of this.rings) {

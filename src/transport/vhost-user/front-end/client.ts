@@ -65,7 +65,11 @@ export class Client implements Disposable {
   }
 
   /** Sends a request that has no reply of its own. With REPLY_ACK, a refusal is an error. */
-  async tell(name: wire.RequestName, payload: Uint8Array = NOTHING, fds: number[] = []): Promise<void> {
+  async tell(
+    name: wire.RequestName,
+    payload: Uint8Array = NOTHING,
+    fds: number[] = [],
+  ): Promise<void> {
     const flags = this.has('REPLY_ACK') ? Flag.NeedReply : 0;
     const message = { request: wire.Request[name], flags, payload, fds };
     if (flags === 0) return this.calls.run(() => this.socket.send(message));
@@ -133,7 +137,7 @@ export class Client implements Disposable {
   }
 
   private async readReplies(): Promise<void> {
-    for (let reply; (reply = await this.socket.receive()); ) {
+    for (let reply; (reply = await this.socket.receive());) {
       const { deliver } = this;
       this.deliver = undefined;
       if (!deliver || !(reply.flags & Flag.Reply)) {
@@ -146,7 +150,7 @@ export class Client implements Disposable {
 }
 
 async function serveChannel(channel: MessageSocket, onChange: () => void): Promise<void> {
-  for (let message; (message = await channel.receive()); ) {
+  for (let message; (message = await channel.receive());) {
     const { request, flags, fds } = message;
     closeAll(fds);
     const known = request === wire.BACKEND_CONFIG_CHANGE;

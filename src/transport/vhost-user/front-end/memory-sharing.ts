@@ -40,7 +40,8 @@ export async function shareMemory(
   const slot = (region: SharedRegion): Buffer =>
     wire.SingleRegion.encode({ region: describe(region) });
   for (const region of shared) {
-    if (!regions.some((each) => isSame(each, region))) await client.tell('REM_MEM_REG', slot(region));
+    if (!regions.some((each) => isSame(each, region)))
+      await client.tell('REM_MEM_REG', slot(region));
   }
   for (const region of regions) {
     if (shared.some((each) => isSame(each, region))) continue;

@@ -140,7 +140,8 @@ export class VhostUserLink implements DeviceLink {
 
   saveState(): Promise<SavedDevice> {
     return this.calls.run(() => {
-      if (this.rings && !this.paused) throw new DeviceError('OUT_OF_ORDER', 'pause the device first');
+      if (this.rings && !this.paused)
+        throw new DeviceError('OUT_OF_ORDER', 'pause the device first');
       if (!this.profile.stateless) throw unsupported("the back end's own state cannot be saved");
       if (!this.client?.isOpen) throw new VhostUserError('DISCONNECTED', 'the back end is away');
       return { queues: this.rings?.save() ?? [], data: new Uint8Array() };
@@ -209,7 +210,7 @@ export class VhostUserLink implements DeviceLink {
 
   /** False if the link was disposed first. */
   private async reconnect(): Promise<boolean> {
-    for (let peer; (peer = await this.endpoint.next()); ) {
+    for (let peer; (peer = await this.endpoint.next());) {
       try {
         await this.adopt(new Client(peer));
         return true;
