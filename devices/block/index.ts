@@ -28,10 +28,6 @@ const options = {
     description: 'by default, told from the image',
     optional: true,
   }),
-  lock: option.flag({
-    description: 'lock the image; off lets both ends of a migration open it',
-    default: true,
-  }),
   lockGranularity: option.choice(['byte-range', 'full'], {
     description: 'how to lock the image',
     default: 'byte-range',
@@ -50,7 +46,7 @@ export default defineDevice(
       ...rest,
       readOnly,
       standby,
-      lock: rest.lock && thread === 0,
+      lock: thread === 0,
     });
     return {
       ...blockDevice(storage, { ...rest, serial: serial ?? basename(path), log }),

@@ -29,6 +29,9 @@ const RUNTIME = {
     min: 1,
     optional: true,
   }),
+  incoming: option.flag({
+    description: 'a guest will migrate here: lock only when its rings start',
+  }),
   pollUs: option.integer({
     description: 'longest poll of an empty queue; 0 never polls',
     max: 10_000,

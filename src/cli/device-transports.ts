@@ -27,8 +27,8 @@ export async function loadTransports(flags: RuntimeFlags): Promise<Transports> {
   if (socketPath === undefined) {
     throw new UsageError('say where to listen, with --grpc unix:PATH or --vhost-user PATH');
   }
-  if (socket === undefined && (mode ?? threads) !== undefined) {
-    throw new UsageError('--threads and --vhost-mode go with --vhost-user PATH');
+  if (socket === undefined && ((mode ?? threads) !== undefined || flags.incoming)) {
+    throw new UsageError('--threads, --incoming and --vhost-mode go with --vhost-user PATH');
   }
   const [vhostUser, rpc] = await Promise.all([
     socket === undefined ? undefined : import('../transport/vhost-user/back-end/back-end.js'),

@@ -58,7 +58,7 @@ async function serve(
 
   const transports = await loadTransports(runtime);
   const id = runtime.id ?? basename(name);
-  const keeper = new Keeper(parent?.birth.inheritance);
+  const keeper = new Keeper(parent?.birth.inheritance, runtime.incoming || undefined);
   await using host = await DeviceHost.open(definition, options, id, 0, keeper);
   host.explain = confinement.explain;
   catchStrayErrors(host);

@@ -54,7 +54,7 @@ export class DeviceHost implements AsyncDisposable {
     readonly log: Logger,
     private readonly keeper: Keeper,
   ) {
-    this.released = keeper.inheritance?.standby ?? false;
+    this.released = keeper.standby;
     this.description = describeDevice(spec);
     this.config = spec.config ?? new ConfigSpace(struct({}), {});
     this.config.onChange = () => this.listeners.emit({ type: 'config-changed' });
@@ -69,7 +69,7 @@ export class DeviceHost implements AsyncDisposable {
     keeper = new Keeper(),
   ): Promise<DeviceHost> {
     const log = new Logger(name);
-    const { keep, inheritance: { standby = false } = {} } = keeper;
+    const { keep, standby } = keeper;
     let spec: DeviceSpec | undefined, host: DeviceHost | undefined;
     const checkpoint = async (): Promise<void> => host?.checkpoint();
     try {

@@ -23,7 +23,11 @@ export class Keeper implements Disposable {
   private readonly sockets: string[] = [];
   private recovered = false;
 
-  constructor(readonly inheritance?: Inheritance) {
+  /** In `standby` the device opens without its locks. */
+  constructor(
+    readonly inheritance?: Inheritance,
+    readonly standby = inheritance?.standby ?? false,
+  ) {
     this.checkpoint = inheritance && new Checkpoint(inheritance.checkpointFd);
   }
 

@@ -58,7 +58,9 @@ test.for([
 test('a host that cannot run Linux says so at once', async (t) => {
   const { problem } = probeKvm();
   if (!problem) t.skip('this host runs Linux');
-  expect(await workspace().refused(['--kernel', 'linux'])).toBe(`1 belltrap: ${problem}\n`);
+  expect(await workspace().refused(['--kernel', 'linux', '--hypervisor', 'kvm'])).toBe(
+    `1 belltrap: ${problem}\n`,
+  );
 });
 
 test('bare flags run a guest, with both of its consoles on standard output', async (t) => {

@@ -10,6 +10,8 @@ export interface VhostUserSettings {
   readonly options?: object;
   /** Spreads the queues over this many threads, for a device that has `independentQueues`. */
   readonly threads?: number;
+  /** A guest will migrate here: the device takes its locks only when its rings start. */
+  readonly incoming?: boolean;
   /** Names the device in messages. */
   readonly id?: string;
 }
@@ -30,14 +32,17 @@ export async function startVhostUser(
   device: DeviceDefinition | string,
   settings: VhostUserSettings,
 ): Promise<VhostUserDaemon> {
-  const [{ BackEnd }, { DeviceHost }, { loadDefinition }] = await Promise.all([
+  const [{ BackEnd }, { DeviceHost }, { Keeper }, { loadDefinition }] = await Promise.all([
     import('./back-end/back-end.js'),
     import('../../device/device-host.js'),
+    import('../../device/keeper.js'),
     import('../../device/load-definition.js'),
   ]);
   const named = typeof device === 'string';
   const { options = {}, id = named ? basename(device) : 'device' } = settings;
-  const host = await DeviceHost.open(named ? await loadDefinition(device) : device, options, id);
+  const definition = named ? await loadDefinition(device) : device;
+  const keeper = new Keeper(undefined, settings.incoming);
+  const host = await DeviceHost.open(definition, options, id, 0, keeper);
   const close = (): Promise<void> => host[Symbol.asyncDispose]();
   const source = named ? { nameOrModule: device, options, id } : undefined;
   const backEnd = await BackEnd.start(host, { ...settings, source }).catch(

@@ -156,6 +156,8 @@ export class RingServer {
       this.suspended = new Set(this.rings);
       this.configWritten = false;
       await this.host.pause();
+      // The end of a migration: the destination's device needs the locks, and all that was written.
+      if (this.logging) await this.host.release(true);
     }
     return ring.base;
   }
@@ -208,6 +210,10 @@ export class RingServer {
     return (this.features ?? 0n) & ~VHOST_FEATURES;
   }
 
+  private get logging(): boolean {
+    return ((this.features ?? 0n) & VhostFeature.LOG_ALL) !== 0n;
+  }
+
   private hasNewFeatures(): boolean {
     const { queues } = this.host;
     return queues !== undefined && queues.features !== this.driverFeatures;
@@ -217,6 +223,7 @@ export class RingServer {
     const { host } = this;
     const { index, config } = ring;
     const logs = this.inflight?.logs;
+    await host.acquire();
     if (!host.queues) {
       const interrupt = (queue: number): void => this.rings[queue]!.call?.signal();
       await host.start(host.prepare({ logs, interrupt }), this.driverFeatures);
@@ -267,8 +274,7 @@ export class RingServer {
   }
 
   private applyDirtyLog(): void {
-    const on = ((this.features ?? 0n) & VhostFeature.LOG_ALL) !== 0n;
-    this.host.memory.setDirtyLog(on ? this.dirtyLog : undefined);
+    this.host.memory.setDirtyLog(this.logging ? this.dirtyLog : undefined);
     this.applyLogAddresses();
   }
 
