@@ -1,5 +1,6 @@
 export { BelltrapError, UsageError } from './base/errors.js';
 export { type Field, field, LayoutError } from './base/field.js';
+export { SerialExecutor } from './base/serial-executor.js';
 export { type Struct, struct, type StructInput, type StructValue } from './base/struct.js';
 export { DeviceType, RingFeature } from './device/device-types.js';
 export { DeviceRange } from './memory/device-range.js';
@@ -38,6 +39,8 @@ export { BufferedNotify, type DriverNotify } from './device/driver-notify.js';
 export { DeviceError } from './device/errors.js';
 export { GuestBellTrap } from './device/guest-bell-trap.js';
 export { HostFile, type HostFileOptions } from './device/host/host-file.js';
+export { releaseMemory } from './device/host/release-memory.js';
+export { openTemporaryFile } from './device/host/temporary-file.js';
 export { type Option, option } from './device/option.js';
 export { copyFromRanges, copyToRanges, sliceRanges, totalLength } from './memory/ranges.js';
 export { AvailableRing } from './queue/available-ring.js';

@@ -6,20 +6,30 @@ export const IMAGE_TYPES = ['raw', 'qcow2', 'vhd', 'vhdx', 'vmdk'] as const;
 export type ImageType = (typeof IMAGE_TYPES)[number];
 
 const QCOW2_MAGIC = 'QFI\xfb';
+const VHD_MAGIC = 'conectix';
 const MAGICS: readonly (readonly [string, ImageType])[] = [
   [QCOW2_MAGIC, 'qcow2'],
-  ['conectix', 'vhd'],
+  [VHD_MAGIC, 'vhd'],
   ['vhdxfile', 'vhdx'],
   ['KDMV', 'vmdk'],
+  ['COWD', 'vmdk'],
   ['# Disk DescriptorFile', 'vmdk'],
 ];
 
-/** The type that an image's first bytes claim. */
+async function sectorAt(file: HostFile, offset: number): Promise<string> {
+  const block = Buffer.alloc(Math.max(file.alignment, SECTOR_SIZE));
+  const within = offset % block.length;
+  await file.read([DeviceRange.wrap(block)], offset - within);
+  return block.toString('latin1', within);
+}
+
+/** The type that an image's first bytes claim, or its last: a fixed VHD is raw but for a footer. */
 export async function probeImage(file: HostFile): Promise<ImageType> {
-  const start = Buffer.alloc(Math.max(file.alignment, SECTOR_SIZE));
-  await file.read([DeviceRange.wrap(start)], 0);
-  const text = start.toString('latin1');
-  return MAGICS.find(([magic]) => text.startsWith(magic))?.[1] ?? 'raw';
+  const start = await sectorAt(file, 0);
+  const claimed = MAGICS.find(([magic]) => start.startsWith(magic))?.[1];
+  if (claimed) return claimed;
+  const end = await sectorAt(file, Math.max(file.size() - SECTOR_SIZE, 0));
+  return end.startsWith(VHD_MAGIC) ? 'vhd' : 'raw';
 }
 
 /**

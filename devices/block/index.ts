@@ -1,12 +1,14 @@
 import { basename } from 'node:path';
 import { defineDevice, option, UsageError } from 'belltrap';
 import { blockDevice, DEFAULT_QUEUE_SIZE } from './block-device.js';
+import { ephemeralDevice } from './ephemeral.js';
 import { IMAGE_TYPES } from './image-format.js';
 import { openImage } from './open-image.js';
 import { ID_BYTES } from './protocol.js';
 
 export { blockDevice, type BlockOptions } from './block-device.js';
-export { ImageError, type ImageOptions, openImage } from './open-image.js';
+export { ImageError } from './image-error.js';
+export { type ImageOptions, openImage } from './open-image.js';
 export type { BlockStorage } from './storage.js';
 
 const options = {
@@ -28,6 +30,10 @@ const options = {
     description: 'by default, told from the image',
     optional: true,
   }),
+  backingFiles: option.flag({ description: 'open the backing files that a qcow2 image names' }),
+  ephemeral: option.flag({
+    description: 'keep writes in a throwaway overlay, and share the image',
+  }),
   lockGranularity: option.choice(['byte-range', 'full'], {
     description: 'how to lock the image',
     default: 'byte-range',
@@ -37,20 +43,17 @@ const options = {
 
 export default defineDevice(
   { description: 'A disk', options, example: '--path disk.img' },
-  async ({ path, readonly: readOnly, serial, ...rest }, { log, thread, standby }) => {
+  async ({ path, readonly, ephemeral, serial, ...rest }, context) => {
     if (serial !== undefined && Buffer.byteLength(serial) > ID_BYTES) {
       throw new UsageError(`option serial: '${serial}' is longer than ${ID_BYTES} bytes`);
     }
+    const { log, thread, standby } = context;
     // The first thread's lock covers the others.
-    const storage = await openImage(path, {
-      ...rest,
-      readOnly,
-      standby,
-      lock: thread === 0,
-    });
-    return {
-      ...blockDevice(storage, { ...rest, serial: serial ?? basename(path), log }),
-      independentQueues: storage.stateless,
-    };
+    const lock = thread === 0;
+    const readOnly = readonly || ephemeral;
+    const storage = await openImage(path, { ...rest, readOnly, standby, lock });
+    const settings = { ...rest, serial: serial ?? basename(path), log };
+    if (ephemeral && !readonly) return ephemeralDevice(storage, settings, context);
+    return { ...blockDevice(storage, settings), independentQueues: storage.stateless };
   },
 );

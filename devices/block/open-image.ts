@@ -1,11 +1,19 @@
-import { BelltrapError, HostFile, type HostFileOptions } from 'belltrap';
-import { type ImageType, probeImage, refuseQcow2Magic } from './image-format.js';
+import { statSync } from 'node:fs';
+import { dirname, isAbsolute } from 'node:path';
+import { HostFile, type HostFileOptions } from 'belltrap';
+import { ImageError } from './image-error.js';
+import { IMAGE_TYPES, type ImageType, probeImage, refuseQcow2Magic } from './image-format.js';
 import { rawStorage } from './raw-storage.js';
 import type { BlockStorage } from './storage.js';
+
+/** A chain that is longer than this most likely loops. */
+const MAX_BACKING_DEPTH = 64;
 
 export interface ImageOptions extends HostFileOptions {
   /** Left out, it is told from the image's first bytes. */
   readonly imageType?: ImageType;
+  /** Follows the backing files that a qcow2 image names. They can be any file that we can read. */
+  readonly backingFiles?: boolean;
   /** False to keep the image's space allocated: discard is not offered. */
   readonly sparse?: boolean;
   /** False to take no lock, where something else keeps writers apart. */
@@ -15,9 +23,6 @@ export interface ImageOptions extends HostFileOptions {
   /** `byte-range` locks the image's present bytes; `full` locks the file, however it grows. */
   readonly lockGranularity?: 'byte-range' | 'full';
 }
-
-/** An image that cannot be served. Nothing in it has been changed. */
-export class ImageError extends BelltrapError<'IMAGE_IN_USE' | 'BAD_IMAGE'> {}
 
 function imageLock(
   file: HostFile,
@@ -40,24 +45,92 @@ function imageLock(
 }
 
 /** Opens and locks a disk image: for sharing if it is read-only, and else for this process alone. */
-export async function openImage(path: string, options: ImageOptions = {}): Promise<BlockStorage> {
+export function openImage(path: string, options: ImageOptions = {}): Promise<BlockStorage> {
+  return openLayer(path, options, 0);
+}
+
+async function openLayer(
+  path: string,
+  options: ImageOptions,
+  depth: number,
+): Promise<BlockStorage> {
+  checkIsStorage(path);
   const file = HostFile.open(path, options);
   try {
-    if (!file.seekable) throw new ImageError('BAD_IMAGE', `${path} is no file or block device`);
-    const handover = imageLock(file, path, options);
-    if (!options.standby) await handover.acquire();
-    const type = options.imageType ?? (await probeImage(file));
-    if (type !== 'raw') {
-      const remedy = "convert it with 'qemu-img convert -O raw'";
-      throw new ImageError(
-        'BAD_IMAGE',
-        `${path} is a ${type} image, which is not supported: ${remedy}`,
-      );
-    }
-    const storage = Object.assign(rawStorage(file, options), { handover });
-    return options.imageType === undefined ? refuseQcow2Magic(storage) : storage;
+    const lock = imageLock(file, path, options);
+    if (!options.standby) await lock.acquire();
+    const storage = await openFormat(file, path, options, depth);
+    const own = storage.handover;
+    const release = async (durable: boolean): Promise<void> => {
+      await own?.release(durable);
+      await lock.release(durable);
+    };
+    return Object.assign(storage, { handover: { ...lock, release } });
   } catch (error) {
     await file.close();
     throw error;
+  }
+}
+
+/** Before opening, which could block on a pipe. */
+function checkIsStorage(path: string): void {
+  let stats;
+  try {
+    stats = statSync(path);
+  } catch {
+    // Opening it says what is wrong.
+    return;
+  }
+  if (stats.isFile() || stats.isBlockDevice() || stats.isDirectory()) return;
+  throw new ImageError('BAD_IMAGE', `${path} is no file or block device`);
+}
+
+async function openFormat(
+  file: HostFile,
+  path: string,
+  options: ImageOptions,
+  depth: number,
+): Promise<BlockStorage> {
+  const guessed = options.imageType === undefined;
+  const type = options.imageType ?? (await probeImage(file));
+  if (type === 'raw') {
+    const storage = rawStorage(file, options);
+    return guessed ? refuseQcow2Magic(storage) : storage;
+  }
+  if (type !== 'qcow2') {
+    const remedy = `convert it with 'qemu-img convert'${guessed ? ', or say that it is raw' : ''}`;
+    const message = `${path} is a ${type} image, which is not supported: ${remedy}`;
+    throw new ImageError('BAD_IMAGE', message);
+  }
+  const { ImageFile, qcow2Storage } = await import('./qcow2/index.js');
+  return qcow2Storage(
+    new ImageFile(file, path, options),
+    async (backing) => backing && openBacking(path, backing, options, depth + 1),
+  );
+}
+
+async function openBacking(
+  image: string,
+  { name, format }: { name: string; format: string | undefined },
+  { backingFiles, lock, ioUring }: ImageOptions,
+  depth: number,
+): Promise<BlockStorage> {
+  const refuse = (why: string): ImageError =>
+    new ImageError('BAD_IMAGE', `${image} has the backing file ${name}${why}`);
+  const flatten = "flatten the image with 'qemu-img convert'";
+  const imageType = IMAGE_TYPES.find((type) => type === format);
+  if (!backingFiles)
+    throw refuse(': if you trust the image, give backing_files=on or --backing-files');
+  if (/^[^/]*:/.test(name)) throw refuse(`, whose protocol is not supported: ${flatten}`);
+  if (format && !imageType) throw refuse(`, whose format ${format} is not supported: ${flatten}`);
+  if (depth > MAX_BACKING_DEPTH) throw refuse(`, in a chain that loops or is too long: ${flatten}`);
+  // Not `resolve`, which would take `..` without regard to links.
+  const path = isAbsolute(name) ? name : `${dirname(image)}/${name}`;
+  try {
+    return await openLayer(path, { readOnly: true, imageType, backingFiles, lock, ioUring }, depth);
+  } catch (cause) {
+    if (!(cause instanceof Error) || (cause instanceof ImageError && cause.code === 'BAD_IMAGE'))
+      throw cause;
+    throw refuse(`, but ${cause.message}`);
   }
 }

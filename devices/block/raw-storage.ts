@@ -8,7 +8,15 @@ function checkFull(count: number, ranges: readonly DeviceRange[]): void {
   if (count < totalLength(ranges)) throw new Error('the image has become shorter');
 }
 
-async function writeZeros(file: HostFile, offset: number, length: number): Promise<void> {
+/** Makes part of a file read as zeros, by the quickest way it has. With `unmap`, frees it too. */
+export async function zeroFile(
+  file: HostFile,
+  offset: number,
+  length: number,
+  unmap: boolean,
+): Promise<void> {
+  if (unmap && (await file.punchHole(offset, length))) return;
+  if (await file.zeroRange(offset, length)) return;
   const zeros = Buffer.alloc(Math.min(length, ZEROS_BYTES));
   for (let done = 0; done < length; done += zeros.length) {
     await file.write([DeviceRange.wrap(zeros.subarray(0, length - done))], offset + done);
@@ -34,10 +42,7 @@ export function rawStorage(file: HostFile, { sparse = true } = {}): BlockStorage
     write: (ranges, offset) => file.write(ranges, offset),
     flush: () => file.sync(),
     discard: sparse ? (offset, length) => file.punchHole(offset, length) : undefined,
-    async writeZeroes(offset, length, unmap) {
-      if (unmap && sparse && (await file.punchHole(offset, length))) return;
-      if (!(await file.zeroRange(offset, length))) await writeZeros(file, offset, length);
-    },
+    writeZeroes: (offset, length, unmap) => zeroFile(file, offset, length, unmap && sparse),
     async resize(size) {
       // A block device is resized from outside, and only needs looking at again.
       if (file.size() !== size) await file.truncate(size);
