@@ -48,9 +48,9 @@ export async function runVm(config: VmConfig): Promise<void> {
     log.info([source, event, ...Object.values(properties ?? {})].join(' '));
   });
   await loop.send('vm.create', config);
+  await loop.send('vm.boot');
   // The console's process can be killed, so it is the monitor that holds the terminal's settings.
   if (config.console.mode === 'Tty') cleanup.use(rawTerminal(0));
-  await loop.send('vm.boot');
   const booted = (await loop.send('vm.info')).config;
   for (const name of ['serial', 'console'] as const) {
     if (booted[name].mode === 'Pty') log.notice(`${name} is on ${booted[name].file!}`);

@@ -3,7 +3,7 @@ import { log } from '../base/log.js';
 import { launchDevice } from '../component/launch-device.js';
 import type { DeviceLink } from '../transport/device-link.js';
 import type { DeviceSpec } from './config/device-table.js';
-import { MAX_QUEUES } from './virtio/virtio-host.js';
+import { MAX_CONFIG_SIZE, MAX_QUEUES } from './virtio/virtio-host.js';
 
 /** A device process, and what it was started from. */
 export interface RunningDevice extends DeviceSpec {
@@ -27,11 +27,12 @@ async function startDevice(spec: DeviceSpec): Promise<RunningDevice> {
   }
   const { id, device, options, stdio } = spec;
   const link = await launchDevice(device, options, { id, stdio });
-  const { length } = link.description.queues;
-  if (length <= MAX_QUEUES) return { ...spec, link };
+  const { queues, configSize } = link.description;
+  if (queues.length <= MAX_QUEUES && configSize <= MAX_CONFIG_SIZE) return { ...spec, link };
   await link[Symbol.asyncDispose]();
-  const message = `${id} has ${length} queues: the monitor takes at most ${MAX_QUEUES}`;
-  throw new BelltrapError('TOO_MANY_QUEUES', message);
+  const cause = `${id} has ${queues.length} queues and ${configSize} bytes of config space`;
+  const remedy = `keep within ${MAX_QUEUES} and ${MAX_CONFIG_SIZE}`;
+  throw new BelltrapError('DEVICE_TOO_LARGE', `${cause}: ${remedy}`);
 }
 
 /** Starts every device's process at once. If one fails, none is left running. */

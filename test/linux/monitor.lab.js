@@ -1,24 +1,29 @@
 // Runs each case of monitor.test.ts under `belltrap run`, and holds up the host's side of its talk.
 import { belltrap, connectSession, report } from '../helpers/lab/inside.js';
 
+// Each log is printed whole afterwards, so that one console cannot break a line of the other.
+const QUIET = { echo: false };
+
 for (const { name, flags, onTty } of JSON.parse(process.argv[2])) {
-  const started = Date.now();
   const other = onTty === 'serial' ? 'console' : 'serial';
-  const monitor = belltrap(['run', ...flags, `--${onTty}`, 'tty', `--${other}`, 'socket=end.sock']);
+  const ends = [`--${onTty}`, 'tty', `--${other}`, 'socket=end.sock'];
+  const monitor = belltrap(['run', ...flags, ...ends], QUIET);
   const failed = monitor.exited().then((status) => {
     throw monitor.error(`the monitor ended early, with ${status}`);
   });
-  const ends = {
-    [onTty]: monitor,
-    [other]: await Promise.race([connectSession('end.sock'), failed]),
-  };
-  // On the first boot and again after the reboot.
-  for (const boot of [1, 2]) {
-    await ends.serial.expect('ttyS0?');
-    ends.serial.send(`serial-${boot}\n`);
-    await ends.console.expect('hvc0?');
-    ends.console.send(`console-${boot}\n`);
+  const socket = await Promise.race([connectSession('end.sock', QUIET), failed]);
+  const [ttyS0, hvc0] = onTty === 'serial' ? [monitor, socket] : [socket, monitor];
+  try {
+    // On the first boot, and again after the reboot.
+    for (const boot of [1, 2]) {
+      await ttyS0.expect('ttyS0?');
+      ttyS0.send(`serial-${boot}\n`);
+      await hvc0.expect('hvc0?');
+      hvc0.send(`console-${boot}\n`);
+    }
+    report(`${name}.status`, await monitor.exited());
+    await socket.closed();
+  } finally {
+    console.log(`${ttyS0.log}\n${hvc0.log}`);
   }
-  report(`${name}.status`, await monitor.exited());
-  console.log(`${name} took ${Date.now() - started} ms`);
 }

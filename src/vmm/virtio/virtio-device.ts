@@ -156,6 +156,8 @@ export class VirtioDevice implements Disposable {
     const [regions, trapAddress] = [this.host.regions, this.wiring.trapAddress()];
     // The guest runs on meanwhile: a bell that it rings waits in its eventfd.
     void this.calls.run(async () => {
+      // After a reset, the memory's descriptor may be closed, or another file's by now.
+      if (this.state !== state) return;
       try {
         await this.link.activate({ features, regions, trapAddress, queues });
         this.host.report('activated');

@@ -4,6 +4,8 @@ import type { InterruptController, LevelInterrupt } from '../interrupts/interrup
 
 /** The most queues of one device: what fits the MSI-X table and the bell page. */
 export const MAX_QUEUES = 1024;
+/** The largest config space: what is left of virtio-mmio's page. */
+export const MAX_CONFIG_SIZE = 0xf00;
 
 /** Red Hat's PCI vendor ID, which virtio-mmio borrows. */
 export const VIRTIO_VENDOR = 0x1af4;
