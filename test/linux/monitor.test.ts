@@ -9,6 +9,9 @@ import { which } from '../helpers/needs.js';
 import { belltrap, ROOT } from '../helpers/process.js';
 import { scratch } from '../helpers/scratch.js';
 
+/** Two vCPUs take turns on the lab's one CPU, so most cases start the second from the script. */
+const LATE_CPU = 'maxcpus=1';
+
 /** Each pairing of format and transport, with the less usual paths spread over them. */
 const CASES = [
   {
@@ -19,12 +22,33 @@ const CASES = [
     memory: '3200M',
     irq: 'MSI',
   },
-  { name: 'bzImage-mmio', kernel: 'bzImage', transport: 'mmio', onTty: 'console', reboot: 'k' },
-  { name: 'elf-mmio', kernel: 'elf', transport: 'mmio', onTty: 'serial', reboot: 't' },
-  { name: 'bzImage-pci', kernel: 'bzImage', transport: 'pci', onTty: 'serial', more: 'pci=nomsi' },
+  {
+    name: 'bzImage-mmio',
+    kernel: 'bzImage',
+    transport: 'mmio',
+    onTty: 'console',
+    reboot: 'k',
+    more: LATE_CPU,
+  },
+  {
+    name: 'elf-mmio',
+    kernel: 'elf',
+    transport: 'mmio',
+    onTty: 'serial',
+    reboot: 't',
+    more: LATE_CPU,
+  },
+  {
+    name: 'bzImage-pci',
+    kernel: 'bzImage',
+    transport: 'pci',
+    onTty: 'serial',
+    more: `${LATE_CPU} pci=nomsi`,
+  },
 ];
 
 const SCRIPT = `
+  echo 1 > /sys/devices/system/cpu/cpu1/online
   mount -t ext4 /dev/vda /mnt
   boot=1; [ -e /mnt/written ] && boot=2
   echo 'ttyS0?'; read serial
