@@ -59,3 +59,13 @@ export {
   type VhostUserDaemon,
   type VhostUserSettings,
 } from './transport/vhost-user/daemon.js';
+export { pathFromBytes, pathToBytes } from './base/path-bytes.js';
+export type { FolderFile } from './device/host/folder/folder-file.js';
+export { HostFolder } from './device/host/folder/host-folder.js';
+export type {
+  FileChanges,
+  FileStats,
+  FolderEntry,
+  FolderUsage,
+  Timestamp,
+} from './device/host/folder/types.js';
