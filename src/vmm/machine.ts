@@ -29,6 +29,13 @@ export interface Machine extends AsyncDisposable {
   readonly serialPty: string | undefined;
   /** Boots again from clean memory. Device processes, their locks and their sockets stay. */
   reboot(): Promise<void>;
+  /** Stops the vCPUs and then the devices. If it rejects, the guest runs on. */
+  pause?(): Promise<void>;
+  resume?(): Promise<void>;
+  /** Presses ACPI's power button. What comes of it is up to the guest. */
+  powerButton?(): void | Promise<void>;
+  /** Sends a non-maskable interrupt to every vCPU. */
+  nmi?(): void | Promise<void>;
 }
 
 /** Boots a VM from a valid config. If it rejects, it has left nothing behind. */
