@@ -90,6 +90,13 @@ export class DriverQueue {
 
   /** Offers a chain to the device, and gives its head. */
   publish(builder: ChainBuilder): number {
+    const head = this.place(builder);
+    this.publishHead(head);
+    return head;
+  }
+
+  /** Lays a chain out without offering it, and gives its head for `publishHead`. */
+  place(builder: ChainBuilder): number {
     const chain: Outstanding = { blocks: [], descriptors: [], writable: [] };
     try {
       const { head, writable } = writeChain(builder, {
@@ -107,7 +114,6 @@ export class DriverQueue {
       });
       chain.writable = writable;
       this.outstanding.set(head, chain);
-      this.publishHead(head);
       return head;
     } catch (error) {
       this.release(chain);
