@@ -9,9 +9,13 @@ Exits 0 when the guest powers off.
   --initramfs PATH
   --cmdline TEXT
   --cpus boot=N          default 1; also max=, max_phys_bits=, nested=
-  --memory size=SIZE     default 512M
+  --memory size=SIZE     default 512M; also hotplug_method=virtio-mem,
+                         hotplug_size=, hotplugged_size=
+  --balloon size=SIZE    also deflate_on_oom=, free_page_reporting=
+  --pmem file=PATH...    also size=, discard_writes=
   --disk path=IMAGE...   also readonly=, direct=, num_queues=, queue_size=,
-                         serial=, sparse=, image_type=, lock_granularity=
+                         serial=, sparse=, image_type=, backing_files=,
+                         ephemeral=, lock_granularity=
   --disk vhost_user=on,socket=PATH...
   --net vhost_user=on,socket=PATH...
                          also mac=, mtu=, vhost_mode=client|server

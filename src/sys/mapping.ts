@@ -29,6 +29,11 @@ export class Mapping implements Disposable {
     );
   }
 
+  /** Maps the start of a file, which may be read-only. What is written stays in this process. */
+  static copyOnWrite(fd: number, size: number): Mapping {
+    return new Mapping(mmap(0, size, PROT_READ_WRITE, MAP_PRIVATE | MAP_NORESERVE, fd, 0), size);
+  }
+
   /** Private zeroed pages. */
   static anonymous(size: number): Mapping {
     const flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;

@@ -5,6 +5,7 @@ import type { CharEndConfig } from '../../sys/char-end.js';
 import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
+import { type DeviceWindow, hotplugWindow, pmemWindows } from './memory-devices.js';
 import type { VmConfig } from './schema.js';
 
 /** How to start a device's process. */
@@ -15,6 +16,7 @@ interface Launch {
   readonly stdio?: 'inherit' | undefined;
   /** Someone else's vhost-user back end serves the device, and no process is started. */
   readonly backEnd?: VhostUserTarget;
+  readonly window?: DeviceWindow;
 }
 
 /** One device of a VM. */
@@ -71,6 +73,7 @@ function rows<Entry extends Placement>(
 
 /** In the order in which the guest finds them. */
 function table(config: VmConfig): Row[] {
+  const [hotplug, windows] = [hotplugWindow(config), pmemWindows(config)];
   return [
     ...rows(config.console.mode === 'Off' ? [] : config.console, '__console', (console) => ({
       device: 'console',
@@ -90,6 +93,8 @@ function table(config: VmConfig): Row[] {
         sparse: disk.sparse,
         lockGranularity: disk.lock_granularity,
         imageType: IMAGE_TYPES[disk.image_type],
+        backingFiles: disk.backing_files,
+        ephemeral: disk.ephemeral,
         ioUring: !disk.disable_io_uring,
       },
     })),
@@ -99,6 +104,33 @@ function table(config: VmConfig): Row[] {
     ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) =>
       outside(genericBackEnd(each)),
     ),
+    ...rows(config.pmem, '_pmem', (pmem) => {
+      const window = windows.get(pmem)!;
+      const file = window.file?.mode === 'temporary' ? undefined : pmem.file;
+      const place = { address: window.base, size: window.size };
+      return {
+        device: 'pmem',
+        window,
+        options: { file, ...place, discardWrites: pmem.discard_writes },
+      };
+    }),
+    ...rows(config.balloon, '__balloon', (balloon) => ({
+      device: 'balloon',
+      options: {
+        size: balloon.size,
+        deflateOnOom: balloon.deflate_on_oom,
+        freePageReporting: balloon.free_page_reporting,
+      },
+    })),
+    ...rows(hotplug && {}, '__mem', () => ({
+      device: 'mem',
+      window: hotplug,
+      options: {
+        address: hotplug?.base,
+        size: hotplug?.size,
+        requestedSize: config.memory.hotplugged_size,
+      },
+    })),
     ...rows(config.components, '_component', ({ module, options }) => ({
       device: resolve(module),
       options,

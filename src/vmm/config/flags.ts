@@ -54,6 +54,8 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
     list: 'generic_vhost_user',
     complete: completeGeneric,
   },
+  balloon: { schema: schemas.BalloonSchema, complete: (given) => ({ size: 0, ...given }) },
+  pmem: { schema: schemas.PmemSchema, list: 'pmem' },
   rng: {
     schema: schemas.RngSchema,
     complete: (given) => ({ src: schemas.DEFAULT_ENTROPY, ...given }),
@@ -69,7 +71,7 @@ const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
 const LACKING_FLAGS = [
-  ...['pmem', 'vsock', 'balloon', 'memory-zone', 'restore'],
+  ...['vsock', 'memory-zone', 'restore'],
   ...['api-socket', 'event-monitor', 'seccomp', 'dbus-service-name', 'dbus-object-path'],
   ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'rate-limit-group', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],

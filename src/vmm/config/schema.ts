@@ -58,8 +58,8 @@ export const MemorySchema = group({
   size: size(),
   mergeable: toggle(false),
   hotplug_method: v.optional(choice('Acpi', 'VirtioMem'), 'Acpi'),
-  hotplug_size: absent(),
-  hotplugged_size: absent(),
+  hotplug_size: v.optional(size()),
+  hotplugged_size: v.optional(size()),
   shared: toggle(false),
   hugepages: lackingToggle(),
   hugepage_size: absent(),
@@ -82,7 +82,8 @@ export const DiskSchema = group({
   rate_limit_group: absent(),
   serial: v.optional(text()),
   queue_affinity: hint(),
-  backing_files: lackingToggle(),
+  backing_files: toggle(false),
+  ephemeral: toggle(false),
   sparse: toggle(true),
   image_type: v.optional(
     choice('Raw', 'Qcow2', 'FixedVhd', 'Vhdx', 'FlatVmdk', 'Unknown'),
@@ -143,6 +144,22 @@ export const GenericVhostUserSchema = group({
   config_size: v.optional(integer(0, MAX_CONFIG_SIZE)),
 });
 
+export const BalloonSchema = group({
+  ...PCI,
+  size: size(),
+  deflate_on_oom: toggle(false),
+  free_page_reporting: toggle(false),
+});
+
+export const PmemSchema = group({
+  ...PCI,
+  file: path(),
+  size: v.optional(size()),
+  discard_writes: toggle(false),
+  /** Ours: where the guest finds it. Booting fills it in. */
+  address: v.optional(size()),
+});
+
 export const DEFAULT_ENTROPY = '/dev/urandom';
 export const RngSchema = group({ ...PCI, src: path() });
 
@@ -176,9 +193,9 @@ export const VmSchema = group({
   debug_console: v.optional(group({ mode: lacking(text(), 'Off') })),
   net: listOf(NetSchema),
   fs: listOf(FsSchema),
-  pmem: absent(),
+  pmem: listOf(PmemSchema),
   vsock: absent(),
-  balloon: absent(),
+  balloon: v.optional(BalloonSchema),
   generic_vhost_user: listOf(GenericVhostUserSchema),
   devices: absent(),
   user_devices: absent(),
@@ -197,6 +214,12 @@ export const VmSchema = group({
   watchdog: lackingToggle(),
   pvpanic: lackingToggle(),
   landlock_enable: lackingToggle(),
+});
+
+export const ResizeSchema = group({
+  desired_vcpus: absent(),
+  desired_ram: v.optional(size()),
+  desired_balloon: v.optional(size()),
 });
 
 /** A VM's config, with every default filled in. */

@@ -2,6 +2,7 @@ import { statSync } from 'node:fs';
 import { UsageError } from '../../base/errors.js';
 import { PAGE_SIZE } from '../../memory/memory-region.js';
 import { listDevices } from './device-table.js';
+import { checkMemorySizes } from './memory-devices.js';
 import type { VmConfig } from './schema.js';
 
 function demand(condition: boolean, message: string): void {
@@ -20,8 +21,13 @@ function identityOf(path: string | undefined): string | undefined {
 }
 
 function checkCharEnds(config: VmConfig): void {
-  const { payload, disks = [] } = config;
-  const inputs = [payload?.kernel, payload?.firmware, payload?.initramfs];
+  const { payload, disks = [], pmem = [] } = config;
+  const inputs = [
+    payload?.kernel,
+    payload?.firmware,
+    payload?.initramfs,
+    ...pmem.map(({ file }) => file),
+  ];
   const precious = [...inputs, ...disks.map(({ path }) => path)].map(identityOf);
   for (const name of ['serial', 'console'] as const) {
     const { mode, file, socket } = config[name];
@@ -60,6 +66,7 @@ export function validateVmConfig(config: VmConfig): void {
   config.net?.forEach((net, i) => {
     demand(net.vhost_user, `net.${i} has no back end: give vhost_user=on,socket=PATH`);
   });
+  checkMemorySizes(config);
   checkCharEnds(config);
   listDevices(config);
 }

@@ -1,4 +1,5 @@
 import type { VmConfig, VmConfigInput } from '../config/schema.js';
+import type { MemoryResize } from './resize-memory.js';
 
 /** `Shutdown`: the guest has stopped by itself, and its devices are still there. */
 export type VmState = 'Created' | 'Running' | 'Shutdown';
@@ -33,7 +34,8 @@ export interface Commands {
   'vm.reboot'(): Promise<void>;
   'vm.shutdown'(): Promise<void>;
   'vm.delete'(): Promise<void>;
-  'vm.info'(): VmInfo;
+  'vm.resize'(sizes: MemoryResize): Promise<void>;
+  'vm.info'(): Promise<VmInfo>;
   'vm.counters'(): Promise<VmCounters>;
   'vmm.shutdown'(): Promise<void>;
 }

@@ -2,13 +2,14 @@ import type { Observable } from 'rxjs';
 import { log } from '../../base/log.js';
 import { SerialExecutor } from '../../base/serial-executor.js';
 import { configuredHypervisor } from '../choose-hypervisor.js';
-import { parseVmConfig } from '../config/parse.js';
-import type { VmConfig } from '../config/schema.js';
+import { parseVmConfig, parseWith } from '../config/parse.js';
+import { ResizeSchema, type VmConfig } from '../config/schema.js';
 import { validateVmConfig } from '../config/validate.js';
 import { MachineError, StateError } from '../errors.js';
 import type { GuestStop, Hypervisor, Machine } from '../machine.js';
 import type { CommandName, CommandResult, Commands, VmState } from './commands.js';
 import { EventHub, type VmmEvent } from './events.js';
+import { resizeMemory } from './resize-memory.js';
 import { collectCounters, describeVm } from './vm-info.js';
 
 /** A triple fault reboots, but a guest that does nothing else is given up on. */
@@ -49,6 +50,12 @@ export class ControlLoop implements AsyncDisposable {
       return this.shutDown();
     },
     'vm.delete': () => this.delete(),
+    'vm.resize': async (sizes) => {
+      const [config, wanted] = [this.created(), parseWith(ResizeSchema, sizes)];
+      this.hub.report('vm', 'resizing');
+      await resizeMemory(config, this.machine, wanted);
+      this.hub.report('vm', 'resized');
+    },
     'vm.info': () => describeVm(this.created(), this.state, this.machine),
     'vm.counters': () => collectCounters(this.booted()),
     'vmm.shutdown': () => this.close(),

@@ -1,11 +1,16 @@
 import type { VmConfig } from '../config/schema.js';
 import type { Machine } from '../machine.js';
 import type { DeviceNode, VmCounters, VmInfo, VmState } from './commands.js';
+import { actualMemory } from './resize-memory.js';
 
 /** A copy, which the caller may change. */
-export function describeVm(original: VmConfig, state: VmState, machine?: Machine): VmInfo {
+export async function describeVm(
+  original: VmConfig,
+  state: VmState,
+  machine?: Machine,
+): Promise<VmInfo> {
   const config = structuredClone(original);
-  const info = { config, state, memory_actual_size: config.memory.size };
+  const info = { config, state, memory_actual_size: await actualMemory(config, machine) };
   if (!machine) return info;
   const consoleLink = machine.devices.find(({ id }) => id === config.console.id)?.link;
   if (config.serial.mode === 'Pty') config.serial.file = machine.serialPty;

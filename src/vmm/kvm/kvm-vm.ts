@@ -13,7 +13,7 @@ export class KvmVm implements AsyncDisposable {
   /** The descriptor of /dev/kvm. */
   readonly systemFd = openKvm();
   readonly fd: number;
-  private slots = 0;
+  private readonly slots = new Set<number>();
   private abandoned = false;
 
   constructor() {
@@ -26,9 +26,19 @@ export class KvmVm implements AsyncDisposable {
     }
   }
 
-  addMemory({ guestAddress, size, hostAddress }: MemoryRegion): void {
-    const slot = MemorySlot.encode({ slot: this.slots++, guestAddress, size, hostAddress });
-    ioctl(this.fd, Kvm.SetUserMemoryRegion, slot);
+  /** Gives the guest a mapping of ours, until the result is disposed. */
+  addMemory(region: Pick<MemoryRegion, 'guestAddress' | 'size' | 'hostAddress'>): Disposable {
+    const { guestAddress, size, hostAddress } = region;
+    let slot = 0;
+    while (this.slots.has(slot)) slot++;
+    const place = { slot, guestAddress, hostAddress };
+    ioctl(this.fd, Kvm.SetUserMemoryRegion, MemorySlot.encode({ ...place, size }));
+    this.slots.add(slot);
+    const removal = this.undoWith(Kvm.SetUserMemoryRegion, MemorySlot.encode(place));
+    return disposable(() => {
+      removal[Symbol.dispose]();
+      this.slots.delete(slot);
+    });
   }
 
   /** Signals `fd` at each write to `address`, or only at a 32-bit write of `value` there. */

@@ -2,10 +2,14 @@ import { UsageError } from '../../../base/errors.js';
 import { formatSize } from '../../../base/size.js';
 import type { CharEnd } from '../../../sys/char-end.js';
 import { ioctl } from '../../../sys/fd.js';
+import type { BusRange } from '../../bus/bus.js';
 import { IoManager } from '../../bus/io-manager.js';
 import { Cleanup } from '../../cleanup.js';
+import { listDevices } from '../../config/device-table.js';
+import type { DeviceWindow } from '../../config/memory-devices.js';
 import type { VmConfig } from '../../config/schema.js';
 import type { RunningDevice } from '../../device-set.js';
+import { mapFile } from '../../file-window.js';
 import { GuestRam } from '../../guest-ram.js';
 import { InterruptSource } from '../../interrupts/interrupt-source.js';
 import { SharedLine } from '../../interrupts/shared-line.js';
@@ -49,8 +53,10 @@ export class Board {
   load(payload: Payload): void {
     const { vm, config } = this;
     const cpuid = supportedCpuid(vm.systemFd);
-    this.checkAddressable(cpuid);
-    this.ram = this.cleanup.use(new GuestRam(layout.ramRanges(config.memory.size)));
+    const ram = layout.ramRanges(config.memory.size);
+    const windows = listDevices(config).flatMap(({ window }) => window ?? []);
+    this.checkAddressable(cpuid, [...ram, ...windows]);
+    this.ram = this.cleanup.use(new GuestRam([...ram, ...windows.filter(({ file }) => !file)]));
     // Once the irqchip exists, each change of memory waits for a grace period of milliseconds.
     for (const region of this.ram.memory.regions) vm.addMemory(region);
     ioctl(vm.fd, KvmX86.SetTssAddress, layout.TSS_ADDRESS);
@@ -78,6 +84,7 @@ export class Board {
       const interrupt = InterruptSource.line(this.irqChip, layout.SERIAL_LINE);
       pio.register(layout.Ports.serial, this.cleanup.use(new SerialPort(interrupt, serial)));
     }
+    for (const { window } of devices) this.cleanup.use(window && this.mapWindow(window));
     for (const device of devices) this.transports.push(this.cleanup.use(this.plugVirtio(device)));
     const tables = acpiTables({
       bootCpus: cpus.boot_vcpus,
@@ -101,13 +108,21 @@ export class Board {
     await this.vm[Symbol.asyncDispose]();
   }
 
-  private checkAddressable(cpuid: readonly CpuidLeaf[]): void {
-    const { memory, cpus } = this.config;
-    const { base, size } = layout.ramRanges(memory.size).at(-1)!;
-    const bits = physicalBits(cpuid, cpus);
-    if (base + size <= 2 ** bits) return;
-    const cause = `${formatSize(memory.size)} of memory does not fit in ${bits} address bits`;
+  private checkAddressable(cpuid: readonly CpuidLeaf[], ranges: readonly BusRange[]): void {
+    const bits = physicalBits(cpuid, this.config.cpus);
+    if (ranges.every(({ base, size }) => base + size <= 2 ** bits)) return;
+    const total = ranges.reduce((sum, { size }) => sum + size, 0);
+    const cause = `${formatSize(total)} of memory does not fit in ${bits} address bits`;
     throw new UsageError(`${cause}: give less, or raise max_phys_bits if the host has more`);
+  }
+
+  /** A window with no file is part of `ram`, and so is mapped already. */
+  private mapWindow({ base, size, file }: DeviceWindow): Disposable | undefined {
+    if (!file) return undefined;
+    const undo = new Cleanup();
+    const { address: hostAddress } = undo.use(mapFile(file, size));
+    undo.guard(() => undo.use(this.vm.addMemory({ guestAddress: base, size, hostAddress })));
+    return undo;
   }
 
   private plugVirtio({ id, link, slot }: RunningDevice): VirtioTransport {

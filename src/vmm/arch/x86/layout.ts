@@ -1,5 +1,5 @@
 // Where everything is in the x86 machine.
-import { GiB, KiB, MiB } from '../../../base/size.js';
+import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
 import type { BusRange } from '../../bus/bus.js';
 import { UART_REGISTER_COUNT } from '../../legacy/serial-registers.js';
 import { VIRTIO_BAR_SIZE } from '../../virtio/pci-layout.js';
@@ -52,6 +52,12 @@ export function addressOfSlot(slot: number, transport: 'Pci' | 'Mmio'): number {
 export function ramRanges(size: number): BusRange[] {
   const low = { base: 0, size: Math.min(size, LOW_RAM_LIMIT) };
   return size > low.size ? [low, { base: 4 * GiB, size: size - low.size }] : [low];
+}
+
+/** Where devices' windows can start: past RAM, on the largest block that Linux plugs memory in. */
+export function firstFreeAddress(ramSize: number): number {
+  const { base, size } = ramRanges(ramSize).at(-1)!;
+  return alignUp(Math.max(base + size, 4 * GiB), 2 * GiB);
 }
 
 const MemoryType = { Ram: 1, Reserved: 2 };
