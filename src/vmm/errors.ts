@@ -1,4 +1,4 @@
-import { BelltrapError } from '../base/errors.js';
+import { BelltrapError, UsageError } from '../base/errors.js';
 
 /** A kernel, firmware or initramfs that cannot be booted. */
 export class PayloadError extends BelltrapError<'BAD_PAYLOAD' | 'MEMORY_TOO_SMALL'> {}
@@ -8,5 +8,19 @@ export class MachineError extends BelltrapError<'HOST_UNFIT' | 'VCPU_FAILED'> {}
 
 /** A command that does not fit the state that the VM is in. */
 export class StateError extends BelltrapError<
-  'NOT_CREATED' | 'ALREADY_CREATED' | 'NOT_BOOTED' | 'ALREADY_BOOTED' | 'MONITOR_STOPPED'
+  | 'NOT_CREATED'
+  | 'ALREADY_CREATED'
+  | 'NOT_BOOTED'
+  | 'ALREADY_BOOTED'
+  | 'WRONG_STATE'
+  | 'BUSY'
+  | 'MONITOR_STOPPED'
 > {}
+
+/** A command that this VM cannot carry out. */
+export class CommandError extends BelltrapError<
+  'UNSUPPORTED' | 'UNKNOWN_DEVICE' | 'DUPLICATE_ID' | 'REMOVAL_PENDING'
+> {}
+
+/** A request that does not fit its command's schema. */
+export class RequestError extends UsageError {}

@@ -2,7 +2,7 @@
 export { type Access, Bus, type BusDevice, BusError, type BusRange } from './bus/bus.js';
 export { IoManager, type IoResource } from './bus/io-manager.js';
 export type { VmConfig, VmConfigInput } from './config/schema.js';
-export type { DeviceNode, VmCounters, VmInfo, VmState } from './control/commands.js';
+export type { DeviceNode, VmCounters, VmInfo, VmState } from './control/responses.js';
 export { ControlLoop } from './control/control-loop.js';
 export type { VmmEvent } from './control/events.js';
 export { MachineError, PayloadError, StateError } from './errors.js';

@@ -27,7 +27,9 @@ export interface Machine extends AsyncDisposable {
   readonly devices: readonly MachineDevice[];
   /** The serial port's pseudo-terminal, if it has one. */
   readonly serialPty: string | undefined;
-  /** Boots again from clean memory. Device processes, their locks and their sockets stay. */
+  /** Only the basic life cycle works there. */
+  readonly onQemu?: boolean;
+  /** Boots again from clean memory, even if paused. Device processes, locks and sockets stay. */
   reboot(): Promise<void>;
   /** Stops the vCPUs and then the devices. If it rejects, the guest runs on. */
   pause?(): Promise<void>;

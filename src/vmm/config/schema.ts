@@ -216,12 +216,6 @@ export const VmSchema = group({
   landlock_enable: lackingToggle(),
 });
 
-export const ResizeSchema = group({
-  desired_vcpus: absent(),
-  desired_ram: v.optional(size()),
-  desired_balloon: v.optional(size()),
-});
-
 /** A VM's config, with every default filled in. */
 export type VmConfig = v.InferOutput<typeof VmSchema>;
 /** A VM's config as a caller writes it. */

@@ -1,6 +1,6 @@
 import type { VmConfig } from '../config/schema.js';
 import type { Machine } from '../machine.js';
-import type { DeviceNode, VmCounters, VmInfo, VmState } from './commands.js';
+import type { DeviceNode, VmCounters, VmInfo, VmState } from './responses.js';
 import { actualMemory } from './resize-memory.js';
 
 /** A copy, which the caller may change. */

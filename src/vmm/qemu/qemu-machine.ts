@@ -18,6 +18,7 @@ const OLDEST_QEMU = 702;
 
 /** A VM on QEMU's software CPU. QEMU and the device processes last across reboots. */
 export class QemuMachine implements Machine {
+  readonly onQemu = true;
   private running: readonly QemuDevice[] = [];
   private consoleSpec: DeviceSpec | undefined;
   private readonly ends = new Map<'serial' | 'console', CharEnd>();
