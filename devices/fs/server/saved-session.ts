@@ -9,6 +9,9 @@ import { isKeptPath } from './kept-files.js';
 import { MAX_NODES, Node } from './nodes.js';
 import { type Session, wholeContent } from './session.js';
 
+/** Past this many nodes, files that are not open are left out: the guest looks them up again. */
+const SAVE_ALL_UP_TO = 4096;
+
 /** Nodes are many, so each is a row: id, type, inode, lookups, names, and where it is kept. */
 const SavedNode = v.tuple([
   v.pipe(count, v.minValue(ROOT_ID + 1)),
@@ -51,8 +54,10 @@ export function saveSession({ nodes, handles }: Session): v.InferInput<typeof Sa
     node.names.filter(({ folder }) => nodes.has(folder)).map((at) => [at.folder.id, at.name]),
     node.keptAt ?? null,
   ];
+  const isNeeded = (node: Node): boolean =>
+    nodes.size <= SAVE_ALL_UP_TO || node.isHeld || node.type !== FileType.File;
   return {
-    nodes: [...nodes].filter(({ id }) => id !== ROOT_ID).map(saveNode),
+    nodes: [...nodes].filter((node) => node.id !== ROOT_ID && isNeeded(node)).map(saveNode),
     handles: [...handles].filter(({ node }) => nodes.has(node)).map(saveHandle),
   };
 }
@@ -96,7 +101,7 @@ export async function restoreSession(session: Session, data: unknown): Promise<n
     for (const [folder, name] of names.reverse())
       nodes.attach(nodes.get(folder), name, nodes.get(id));
   }
-  // One at a time: opening a file may change its mode for a moment.
+  // One at a time, so that no more descriptors are needed than the guest had.
   let lost = 0;
   for (const handle of saved.handles) if (!(await reopen(session, handle))) lost++;
   return lost;

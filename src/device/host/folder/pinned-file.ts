@@ -1,6 +1,7 @@
 import { constants } from 'node:fs';
 import { codeOf } from '../../../base/errors.js';
 import { pathFromBytes, pathToBytes } from '../../../base/path-bytes.js';
+import { SerialExecutor } from '../../../base/serial-executor.js';
 import { O_CLOEXEC } from '../../../sys/fd.js';
 import { asyncSyscall } from '../../../sys/io/thread-pool.js';
 import { cString, errno, rawSyscall, SystemError } from '../../../sys/syscall.js';
@@ -24,6 +25,9 @@ const PERMISSIONS = 0o7777;
 const LISTING_BYTES = 2 ** 15;
 /** A directory entry's type is the top four bits of a mode. */
 const TYPE_SHIFT = 12;
+
+/** A mode that is changed for a moment must not be put back over a change that was meant. */
+const modeChanges = new SerialExecutor();
 
 function timeSpec(time: Timestamp | 'now' | undefined): Timestamp {
   if (typeof time === 'object') return time;
@@ -55,7 +59,7 @@ export class PinnedFile implements Disposable {
     if (uid !== undefined || gid !== undefined) {
       await fchownat(this.fd, cString(''), uid ?? -1, gid ?? -1, AT_EMPTY_PATH);
     }
-    if (mode !== undefined) await fchmodat(AT_FDCWD, this.procPath, mode & PERMISSIONS);
+    if (mode !== undefined) await modeChanges.run(() => this.setMode(mode));
     if (atime !== undefined || mtime !== undefined) {
       const times = layout.Times.encode({ atime: timeSpec(atime), mtime: timeSpec(mtime) });
       await utimensat(AT_FDCWD, this.procPath, times, 0);
@@ -83,12 +87,15 @@ export class PinnedFile implements Disposable {
     } catch (error) {
       if (codeOf(error) !== 'EACCES' || !asOwner || uid !== process.geteuid?.()) throw error;
     }
-    await this.update({ mode: mode | S_IRUSR | S_IWUSR });
-    try {
-      return await open(AT_FDCWD, this.procPath, flags);
-    } finally {
-      await this.update({ mode });
-    }
+    return modeChanges.run(async () => {
+      const present = (await this.stat()).mode;
+      await this.setMode(present | S_IRUSR | S_IWUSR);
+      try {
+        return await open(AT_FDCWD, this.procPath, flags);
+      } finally {
+        await this.setMode(present);
+      }
+    });
   }
 
   /** Opens the folder that this is, to list or to sync it. */
@@ -117,6 +124,10 @@ export class PinnedFile implements Disposable {
 
   [Symbol.dispose](): void {
     close(this.fd);
+  }
+
+  private async setMode(mode: number): Promise<void> {
+    await fchmodat(AT_FDCWD, this.procPath, mode & PERMISSIONS);
   }
 }
 
