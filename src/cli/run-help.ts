@@ -16,6 +16,9 @@ Exits 0 when the guest powers off.
   --disk path=IMAGE...   also readonly=, direct=, num_queues=, queue_size=,
                          serial=, sparse=, image_type=, backing_files=,
                          ephemeral=, lock_granularity=
+  --fs tag=TAG,path=DIR...
+                         a shared folder; or memory=SIZE, for one in memory;
+                         also readonly=, cache=, uid=, gid=, xattr=, setuid=
   --disk vhost_user=on,socket=PATH...
   --net vhost_user=on,socket=PATH...
                          also mac=, mtu=, vhost_mode=client|server

@@ -40,8 +40,8 @@ export function netBackEnd(net: Entry<'net'>): VhostUserTarget {
   };
 }
 
-export function fsBackEnd(fs: Entry<'fs'>): VhostUserTarget {
-  return { socket: fs.socket, profile: profiles.fsProfile(fs.tag, fs.num_queues, fs.queue_size) };
+export function fsBackEnd(fs: Entry<'fs'>, socket: string): VhostUserTarget {
+  return { socket, profile: profiles.fsProfile(fs.tag, fs.num_queues, fs.queue_size) };
 }
 
 export function genericBackEnd(device: Entry<'generic_vhost_user'>): VhostUserTarget {

@@ -6,7 +6,7 @@ import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
 import { type DeviceWindow, hotplugWindow, pmemWindows } from './memory-devices.js';
-import type { VmConfig } from './schema.js';
+import { FOLDER_OPTIONS, type VmConfig } from './schema.js';
 
 /** How to start a device's process. */
 interface Launch {
@@ -62,6 +62,19 @@ function outside(backEnd: VhostUserTarget): Launch {
   return { device: 'vhost-user', options: {}, backEnd };
 }
 
+function launchFs(fs: NonNullable<VmConfig['fs']>[number]): Launch {
+  const { tag, socket, path, memory, num_queues: numQueues, queue_size: queueSize } = fs;
+  if ([socket, path, memory].filter((source) => source !== undefined).length !== 1) {
+    throw new UsageError(`--fs tag=${tag} needs one source: give path=, memory= or socket=`);
+  }
+  const given = Object.entries(fs).filter(([key]) => key in FOLDER_OPTIONS);
+  const options = { ...Object.fromEntries(given), tag, path, memory, numQueues, queueSize };
+  if (socket === undefined) return { device: 'fs', options };
+  // It could not be kept to from here, and a folder that only seems read-only would lose data.
+  if (given[0]) throw new UsageError(`with socket=, ${given[0][0]}= is the back end's: remove it`);
+  return outside(fsBackEnd(fs, socket));
+}
+
 function rows<Entry extends Placement>(
   entries: Entry | readonly Entry[] | undefined,
   name: string,
@@ -100,7 +113,7 @@ function table(config: VmConfig): Row[] {
     })),
     ...rows(config.net, '_net', (net) => outside(netBackEnd(net))),
     ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),
-    ...rows(config.fs, '_fs', (fs) => outside(fsBackEnd(fs))),
+    ...rows(config.fs, '_fs', launchFs),
     ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) =>
       outside(genericBackEnd(each)),
     ),

@@ -123,10 +123,22 @@ export const NetSchema = group({
 });
 
 const TAG_BYTES = FsConfig.fields.tag.size;
+/** Ours, for a folder that we serve. They have the device's names, and its defaults. */
+export const FOLDER_OPTIONS = {
+  readonly: v.optional(toggle(false).wrapped),
+  cache: v.optional(choice('Auto', 'Always', 'Never')),
+  uid: v.optional(integer(0, 2 ** 32 - 2)),
+  gid: v.optional(integer(0, 2 ** 32 - 2)),
+  xattr: v.optional(toggle(false).wrapped),
+  setuid: v.optional(toggle(false).wrapped),
+};
 export const FsSchema = group({
   ...PCI,
   tag: v.pipe(path(), v.maxBytes(TAG_BYTES, `must be at most ${TAG_BYTES} bytes long`)),
-  socket: path(),
+  socket: v.optional(path()),
+  path: v.optional(path()),
+  memory: v.optional(size()),
+  ...FOLDER_OPTIONS,
   num_queues: v.optional(integer(1, MAX_QUEUES - 1), 1),
   queue_size: v.optional(queueSize(), 1024),
 });

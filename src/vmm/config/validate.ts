@@ -67,6 +67,10 @@ export function validateVmConfig(config: VmConfig): void {
     demand(net.vhost_user, `net.${i} has no back end: give vhost_user=on,socket=PATH`);
   });
   checkMemorySizes(config);
+  config.fs?.forEach(({ tag }, i, all) => {
+    const first = all.findIndex((other) => other.tag === tag);
+    demand(first === i, `two shared folders have the tag ${tag}: change one`);
+  });
   checkCharEnds(config);
   listDevices(config);
 }
