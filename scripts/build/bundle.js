@@ -43,8 +43,19 @@ const importOnlyWhatIsUsed = {
   },
 };
 
+/**
+ * Bundling turns every top-level `const` into a `var`, which V8 cannot fold into the request path.
+ * Ours that start with a capital or a brace were constants, and the transform fails if one was not.
+ */
+function restoreConstants(text) {
+  const restore = (file) => file.replace(/^var (?=(?:[A-Z]\w* = |[{[]))/gm, 'const ');
+  const files = text.split(/^(?=\/\/ (?:src|devices|node_modules)\/)/m);
+  return files.map((file) => (/^\/\/ (src|devices)\//.test(file) ? restore(file) : file)).join('');
+}
+
 async function toScript({ text }) {
-  const { code } = await transform(text, {
+  const { code } = await transform(restoreConstants(text), {
+    logOverride: { 'assign-to-constant': 'error' },
     format: 'cjs',
     target: 'node20',
     supported: { 'dynamic-import': false },
@@ -54,10 +65,9 @@ async function toScript({ text }) {
     footer: '})',
   });
   // The loader reads Latin-1, which is quickest, and esbuild leaves regular expressions unescaped.
-  return code.replace(
-    /[\x80-\uffff]/g,
-    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+  return code
+    .replace(/^var (?=import_\w+ = )/gm, 'const ')
+    .replace(/[\x80-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
 /** Compiles every function ahead of time, not only those that V8 would at first. */

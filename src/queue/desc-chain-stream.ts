@@ -38,8 +38,10 @@ export class DescChainStream implements AsyncIterableIterator<DescChain>, Dispos
   }
 
   next(): Promise<IteratorResult<DescChain, undefined>> {
-    const result = this.waiters.length === 0 ? this.attempt() : undefined;
-    return result === undefined ? this.until(() => this.attempt()) : Promise.resolve(result);
+    const chain = this.ended || this.waiters.length > 0 ? undefined : this.runner.take();
+    // With the literal right here, V8 knows that it has no `then`, and skips looking for one.
+    if (chain !== undefined) return Promise.resolve({ done: false, value: chain });
+    return this.ended ? Promise.resolve(DONE) : this.until(this.attempt);
   }
 
   /**
@@ -124,11 +126,11 @@ export class DescChainStream implements AsyncIterableIterator<DescChain>, Dispos
     this.serveWaiters();
   }
 
-  private attempt(): IteratorResult<DescChain, undefined> | undefined {
+  private readonly attempt = (): IteratorResult<DescChain, undefined> | undefined => {
     if (this.ended) return DONE;
     const chain = this.runner.take();
     return chain === undefined ? undefined : { done: false, value: chain };
-  }
+  };
 
   private until<T>(attempt: () => T | undefined): Promise<T> {
     return new Promise((resolve) => {
