@@ -5,6 +5,8 @@ import type { DeviceDefinition } from '../device/define-device.js';
 import { builtInDevices } from '../device/load-definition.js';
 import { option } from '../device/option.js';
 import { type OptionValues, parseOptions } from '../device/option-values.js';
+import type { RateLimit } from '../device/rate-limiter.js';
+import type { TokenBucketConfig } from '../device/token-bucket.js';
 import { describeFlags, readFlags } from './flags.js';
 
 function parseObject(value: unknown): object {
@@ -45,6 +47,15 @@ const RUNTIME = {
     description: 'allow only the paths that the device declares',
     default: true,
   }),
+  bwSize: option.size({ description: 'limit bytes to this many each refill time', optional: true }),
+  bwOneTimeBurst: option.size({ description: 'more bytes to start with', optional: true }),
+  bwRefillTime: option.integer({ description: 'in milliseconds', optional: true }),
+  opsSize: option.integer({
+    description: 'limit requests to this many each refill time',
+    optional: true,
+  }),
+  opsOneTimeBurst: option.integer({ description: 'more requests to start with', optional: true }),
+  opsRefillTime: option.integer({ description: 'in milliseconds', optional: true }),
   id: option.text({ description: "the device's name in messages", optional: true }),
   options: option.custom('JSON', parseObject, {
     description: "the device's options, as one object",
@@ -57,6 +68,18 @@ export type RuntimeFlags = OptionValues<typeof RUNTIME>;
 
 export function confinementOf({ seccomp, landlock }: RuntimeFlags): ConfinementSettings {
   return { seccomp: seccomp === 'log' ? seccomp : seccomp === 'true', landlock };
+}
+
+export function rateLimitOf(flags: RuntimeFlags): RateLimit | undefined {
+  const bucket = (name: 'bw' | 'ops'): TokenBucketConfig | undefined => {
+    const [size, refillTime] = [flags[`${name}Size`], flags[`${name}RefillTime`]];
+    const oneTimeBurst = flags[`${name}OneTimeBurst`];
+    if (size !== undefined && refillTime !== undefined) return { size, oneTimeBurst, refillTime };
+    if ((size ?? refillTime ?? oneTimeBurst) === undefined) return undefined;
+    throw new UsageError(`a rate limit needs both --${name}-size and --${name}-refill-time`);
+  };
+  const [bandwidth, ops] = [bucket('bw'), bucket('ops')];
+  return (bandwidth ?? ops) && { bandwidth, ops };
 }
 
 /** Parts the runtime's flags from the device's own options, which the definition checks. */

@@ -9,8 +9,9 @@ import { type Birth, ParentChannel } from '../component/parent-channel.js';
 import { DeviceHost } from '../device/device-host.js';
 import { Keeper } from '../device/keeper.js';
 import { loadDefinition } from '../device/load-definition.js';
+import { createRateLimitState, RateLimiter } from '../device/rate-limiter.js';
 import { isChainError } from '../queue/errors.js';
-import { confinementOf, deviceHelp, readDeviceFlags } from './device-flags.js';
+import { confinementOf, deviceHelp, rateLimitOf, readDeviceFlags } from './device-flags.js';
 import { loadTransports } from './device-transports.js';
 import { wantsHelp } from './flags.js';
 
@@ -58,11 +59,14 @@ async function serve(
 
   const transports = await loadTransports(runtime);
   const id = runtime.id ?? basename(name);
+  const limit = parent?.birth.rateLimit ?? rateLimitOf(runtime);
+  const rate = limit && { limit, fd: parent?.birth.rateLimitFd ?? createRateLimitState() };
   const keeper = new Keeper(parent?.birth.inheritance, runtime.incoming || undefined);
   await using host = await DeviceHost.open(definition, options, id, 0, keeper);
   host.explain = confinement.explain;
+  host.limiter = rate && new RateLimiter(rate.limit, rate.fd);
   catchStrayErrors(host);
-  const source = { nameOrModule: name, options, id };
+  const source = { nameOrModule: name, options, id, rate };
   await using serving = await transports.serve(host, source, confinement.openClientFile);
   // The event loop has not turned since the sockets were opened, so nobody has been served yet.
   const { access = {} } = host.spec;

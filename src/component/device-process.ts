@@ -7,6 +7,7 @@ import { BelltrapError } from '../base/errors.js';
 import { log, Logger } from '../base/log.js';
 import { packagePath } from '../base/package-root.js';
 import type { Inheritance } from '../device/keeper.js';
+import type { RateLimit } from '../device/rate-limiter.js';
 import { Warden } from '../sys/confine/warden.js';
 import { socketPair } from '../sys/unix-socket.js';
 import { ChildChannel } from './child-channel.js';
@@ -27,6 +28,11 @@ export interface ProcessSettings extends ConfinementSettings {
   readonly stdio?: 'inherit' | 'ignore';
   /** Descriptors of ours that the device gets too, under the same numbers. */
   readonly fds?: readonly number[];
+  readonly rateLimit?: RateLimit | undefined;
+  /** @internal Buckets that the device shares with others, or with its earlier processes. */
+  readonly rateLimitFd?: number | undefined;
+  /** @internal In place of a path of the process's own. */
+  readonly vhostUserPath?: string | undefined;
   /** @internal The device serves vhost-user, and gRPC only for watching it. */
   readonly vhostUser?: boolean;
   /** @internal In our descriptors' numbers. */
@@ -35,14 +41,14 @@ export interface ProcessSettings extends ConfinementSettings {
 
 export class ComponentError extends BelltrapError<'START_FAILED' | 'START_TIMEOUT'> {}
 
-function makeSocketFolder(): string {
+export function makeSocketFolder(): string {
   const parent = Buffer.byteLength(tmpdir()) <= MAX_FOLDER_BYTES ? tmpdir() : '/tmp';
   return mkdtempSync(join(parent, 'belltrap-'));
 }
 
 /** Gives each descriptor that the child needs a number there. */
 function placeDescriptors(
-  { stdio = 'ignore', fds = [], inheritance }: ProcessSettings,
+  { stdio = 'ignore', fds = [], inheritance, rateLimit, rateLimitFd }: ProcessSettings,
   ours: Pick<Birth, 'line' | 'warden'>,
 ): { birth: Birth; table: StdioOptions } {
   const table: (number | 'inherit' | 'ignore' | undefined)[] = [stdio, stdio, 'inherit'];
@@ -56,6 +62,8 @@ function placeDescriptors(
   const birth = {
     line: place(ours.line),
     warden: place(ours.warden),
+    rateLimit,
+    rateLimitFd: rateLimitFd === undefined ? undefined : place(rateLimitFd),
     inheritance: inheritance && {
       ...inheritance,
       checkpointFd: place(inheritance.checkpointFd),
@@ -93,7 +101,7 @@ export class DeviceProcess implements AsyncDisposable {
       const folder = makeSocketFolder();
       warden.line.addRule('folder', folder);
       this.socketPath = join(folder, 'device');
-      this.vhostUserPath = join(folder, 'vhost');
+      this.vhostUserPath = settings.vhostUserPath ?? join(folder, 'vhost');
       const { birth, table } = placeDescriptors(settings, {
         line: theirLine,
         warden: warden.line.fd,

@@ -1,13 +1,8 @@
 import type { GrpcLink } from '../transport/grpc/grpc-link.js';
 import { DeviceProcess, type ProcessSettings } from './device-process.js';
 
-/** Starts a device process, and gives the link to it. Disposing the link stops the process. */
-export async function launchDevice(
-  nameOrModule: string,
-  options: object,
-  settings: ProcessSettings = {},
-): Promise<GrpcLink> {
-  const child = new DeviceProcess(nameOrModule, options, settings);
+/** The link to a process that is starting. Disposing the link, or a failure, stops the process. */
+export async function connectTo(child: DeviceProcess): Promise<GrpcLink> {
   const stop = (): Promise<void> => child[Symbol.asyncDispose]();
   try {
     // The client loads while the child starts.
@@ -20,4 +15,13 @@ export async function launchDevice(
     await stop();
     throw error;
   }
+}
+
+/** Starts a device process with no supervisor, and gives the link to it. */
+export async function launchDevice(
+  nameOrModule: string,
+  options: object,
+  settings: ProcessSettings = {},
+): Promise<GrpcLink> {
+  return connectTo(new DeviceProcess(nameOrModule, options, settings));
 }

@@ -2,6 +2,7 @@
 // says how its start went, and the line's closing tells it that the parent is gone.
 import { BelltrapError, codeOf, messageOf, UsageError } from '../base/errors.js';
 import type { Inheritance } from '../device/keeper.js';
+import type { RateLimit } from '../device/rate-limiter.js';
 import { receiveWithFds, sendWithFds } from '../sys/fd-passing.js';
 import { FdWatcher } from '../sys/fd-watcher.js';
 
@@ -12,6 +13,8 @@ const MAX_TEXT = 8192;
 export interface Birth {
   readonly line: number;
   readonly warden: number;
+  readonly rateLimit?: RateLimit | undefined;
+  readonly rateLimitFd?: number | undefined;
   /** Only under a supervisor. */
   readonly inheritance?: Inheritance | undefined;
 }
@@ -52,9 +55,11 @@ export class ParentChannel {
 
   /** The descriptors that the parent passed for the runtime's own use. */
   get fds(): number[] {
-    const { line, warden, inheritance } = this.birth;
-    if (!inheritance) return [line, warden];
-    return [line, warden, inheritance.checkpointFd, ...Object.values(inheritance.kept)];
+    const { line, warden, rateLimitFd, inheritance } = this.birth;
+    const kept = Object.values(inheritance?.kept ?? {});
+    return [line, warden, rateLimitFd, inheritance?.checkpointFd, ...kept].filter(
+      (fd) => fd !== undefined,
+    );
   }
 
   /** The parent's values of these environment variables. */

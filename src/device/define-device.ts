@@ -22,6 +22,7 @@ export interface DeviceHandover {
   /**
    * Called while no request is in flight: write out what is only in memory, and let go. With
    * `durable`, the next holder may be on another host. Until `acquire`, even `close` must not write.
+   * After a live replacement this was the last call: the process is killed, and not closed.
    */
   release(durable: boolean): void | Promise<void>;
   /** Takes hold, or throws, and drops what was cached. It comes before `state.restore`. */

@@ -1,7 +1,6 @@
 import { messageOf } from '../base/errors.js';
 import { Listeners } from '../base/listeners.js';
 import { Logger } from '../base/log.js';
-import { SerialExecutor } from '../base/serial-executor.js';
 import { hex } from '../base/size.js';
 import { struct } from '../base/struct.js';
 import { suggest } from '../base/suggest.js';
@@ -9,14 +8,15 @@ import { type ConfigBytes, ConfigSpace } from './config-space.js';
 import type { DeviceDefinition, DeviceSpec } from './define-device.js';
 import { describeDevice } from './describe-device.js';
 import { DeviceBuilder, type StartInfo } from './device-builder.js';
+import { DeviceCustody } from './device-custody.js';
 import { DeviceRun } from './device-run.js';
-import type { DeviceEvent, RunCause, SavedDevice } from './device-types.js';
+import { type DeviceEvent, DeviceType, type RunCause, type SavedDevice } from './device-types.js';
 import { DeviceError } from './errors.js';
 import { Keeper } from './keeper.js';
 import { type MemoryChange, MemoryTable } from './memory-table.js';
 import { parseOptions } from './option-values.js';
 import type { QueueSet } from './queue-set.js';
-import { restoreData, saveData } from './saved-data.js';
+import type { RateLimiter } from './rate-limiter.js';
 
 /** What a transport supplies for one run. It keeps ownership, and disposes after `reset`. */
 export interface Wiring extends Pick<StartInfo, 'trap' | 'logs'> {
@@ -34,8 +34,8 @@ export class DeviceHost implements AsyncDisposable {
   paused = false;
   /** Words an error of the device's for people. Confinement adds what it may have denied. */
   explain: (error: unknown) => string = messageOf;
-  private released: boolean;
-  private readonly checkpoints = new SerialExecutor();
+  limiter: RateLimiter | undefined;
+  readonly custody: DeviceCustody;
   private run: DeviceRun | undefined;
   private cause: RunCause = 'driver';
   private closed = false;
@@ -52,9 +52,10 @@ export class DeviceHost implements AsyncDisposable {
   private constructor(
     readonly spec: DeviceSpec,
     readonly log: Logger,
-    private readonly keeper: Keeper,
+    keeper: Keeper,
   ) {
-    this.released = keeper.standby;
+    this.custody = new DeviceCustody(spec, keeper);
+    if (keeper.inheritance?.running) this.cause = 'recovery';
     this.description = describeDevice(spec);
     this.config = spec.config ?? new ConfigSpace(struct({}), {});
     this.config.onChange = () => this.listeners.emit({ type: 'config-changed' });
@@ -71,11 +72,13 @@ export class DeviceHost implements AsyncDisposable {
     const log = new Logger(name);
     const { keep, standby } = keeper;
     let spec: DeviceSpec | undefined, host: DeviceHost | undefined;
-    const checkpoint = async (): Promise<void> => host?.checkpoint();
+    const checkpoint = async (): Promise<void> => host?.custody.checkpoint();
     try {
       const values = parseOptions(definition.options, options);
       spec = await definition.create(values, { log, thread, standby, keep, checkpoint });
-      return (host = new DeviceHost(spec, log, keeper));
+      host = new DeviceHost(spec, log, keeper);
+      if (!standby) await host.custody.acquire();
+      return host;
     } catch (error) {
       await spec?.close?.();
       keeper[Symbol.dispose]();
@@ -117,9 +120,12 @@ export class DeviceHost implements AsyncDisposable {
   /** Builds the device and calls its `run`. More queues can be started later, through `queues`. */
   async start(builder: DeviceBuilder, features: bigint, { paused = false } = {}): Promise<void> {
     if (this.run) throw new DeviceError('OUT_OF_ORDER', 'the device is already running');
-    this.checkHeld();
+    // A process that takes over in the middle of a migration waits, paused, for its end.
+    if (!paused) this.custody.checkHeld();
     this.checkFeatures(features);
     const device = builder.build(features, this.cause);
+    // As in Cloud Hypervisor, a network's two directions are limited apart.
+    this.limiter?.attach(device.queues.runners, this.spec.type === DeviceType.Network);
     if (paused) await device.queues.pause();
     this.paused = paused;
     this.run = new DeviceRun(this.spec, device, (error) => {
@@ -138,7 +144,7 @@ export class DeviceHost implements AsyncDisposable {
 
   async resume(): Promise<void> {
     if (!this.paused) return;
-    this.checkHeld();
+    this.custody.checkHeld();
     await this.spec.resume?.();
     this.paused = false;
     this.queues?.resume();
@@ -157,7 +163,7 @@ export class DeviceHost implements AsyncDisposable {
     this.cause = 'driver';
     this.config.restore();
     await this.spec.reset?.();
-    await this.renewCheckpoint();
+    await this.custody.renewCheckpoint();
   }
 
   /** Makes a change to `memory`, first finishing the requests that it could pull the ground from. */
@@ -174,31 +180,20 @@ export class DeviceHost implements AsyncDisposable {
 
   async saveState(): Promise<SavedDevice> {
     if (this.run && !this.paused) throw new DeviceError('OUT_OF_ORDER', 'pause the device first');
-    return { queues: this.queues?.save() ?? [], data: await saveData(this.spec) };
+    return { queues: this.queues?.save() ?? [], data: await this.custody.save() };
   }
 
   /** Restores `SavedDevice.data`. The queues go through the builder. */
   async restoreState(data: Uint8Array): Promise<void> {
     if (this.run) throw new DeviceError('OUT_OF_ORDER', 'reset the device first');
-    await restoreData(this.spec, data);
+    await this.custody.restore(data);
     this.cause = 'restore';
-    await this.renewCheckpoint();
   }
 
   /** Lets go of what only one process may hold. */
   async release(durable: boolean): Promise<void> {
     if (this.run && !this.paused) throw new DeviceError('OUT_OF_ORDER', 'pause the device first');
-    if (!this.released) await this.spec.handover?.release(durable);
-    this.released = true;
-  }
-
-  /** Takes it back or over. After a crash, the first call also restores the last checkpoint. */
-  async acquire(): Promise<void> {
-    if (!this.released) return;
-    await this.spec.handover?.acquire();
-    const data = this.keeper.takeRecovery();
-    if (data) await restoreData(this.spec, data);
-    this.released = false;
+    await this.custody.release(durable);
   }
 
   counters(): Record<string, number> {
@@ -224,25 +219,8 @@ export class DeviceHost implements AsyncDisposable {
       await this.reset();
     } finally {
       this.memory.clear();
-      using _sockets = this.keeper;
-      await this.spec.close?.();
+      await this.custody[Symbol.asyncDispose]();
     }
-  }
-
-  private checkHeld(): void {
-    if (this.released)
-      throw new DeviceError('OUT_OF_ORDER', 'the device is released: call Acquire');
-  }
-
-  private async checkpoint(): Promise<void> {
-    const { checkpoint } = this.keeper;
-    // The file is a successor's once this process has let go. One that is stopping may get one.
-    if (!checkpoint || this.released || this.keeper.stopping) return;
-    await this.checkpoints.run(async () => checkpoint.write(await saveData(this.spec)));
-  }
-
-  private async renewCheckpoint(): Promise<void> {
-    if (this.keeper.checkpoint?.exists) await this.checkpoint();
   }
 
   private runtimeCounters(): Record<string, number> {

@@ -11,6 +11,8 @@ export interface Inheritance {
   readonly standby?: boolean | undefined;
   /** The process before this one died, so this one starts from the last checkpoint. */
   readonly recovering?: boolean | undefined;
+  /** The driver was running the device when that happened. */
+  readonly running?: boolean | undefined;
 }
 
 /** A device's side of what outlives its process. With no supervisor, nothing does. */
@@ -21,7 +23,6 @@ export class Keeper implements Disposable {
   /** The process is about to end, so its last reset is not the driver's, and is not recorded. */
   stopping = false;
   private readonly sockets: string[] = [];
-  private recovered = false;
 
   /** In `standby` the device opens without its locks. */
   constructor(
@@ -45,11 +46,11 @@ export class Keeper implements Disposable {
     return fd;
   };
 
-  /** The checkpoint to start from, if there is one; and only once. */
-  takeRecovery(): Uint8Array | undefined {
-    const due = this.inheritance?.recovering && !this.recovered && this.checkpoint?.exists;
-    this.recovered = true;
-    return due ? this.checkpoint.read() : undefined;
+  /** The checkpoint to start from, if there is one. */
+  recovery(): Uint8Array | undefined {
+    return this.inheritance?.recovering && this.checkpoint?.exists
+      ? this.checkpoint.read()
+      : undefined;
   }
 
   [Symbol.dispose](): void {

@@ -11,16 +11,28 @@ interface SavedData {
   /** The config space, in base64. Only the fields that the driver writes are restored from it. */
   readonly config: string;
   readonly state?: unknown;
+  /** The device keeps a checkpoint of its state, and is to go on doing so. */
+  readonly checkpoints?: true | undefined;
 }
 
-export async function saveData(spec: DeviceSpec): Promise<Uint8Array> {
+export async function saveData(
+  spec: Pick<DeviceSpec, 'type' | 'config' | 'state'>,
+  checkpoints: boolean,
+): Promise<Uint8Array> {
   const config = Buffer.from(spec.config?.read(0, spec.config.size) ?? []).toString('base64');
   const state: unknown = await spec.state?.save();
-  const saved: SavedData = { version: VERSION, type: spec.type, config, state };
+  const saved: SavedData = {
+    version: VERSION,
+    type: spec.type,
+    config,
+    state,
+    checkpoints: checkpoints || undefined,
+  };
   return Buffer.from(JSON.stringify(saved));
 }
 
-export async function restoreData(spec: DeviceSpec, data: Uint8Array): Promise<void> {
+/** Gives what `saveData` was told of checkpoints. */
+export async function restoreData(spec: DeviceSpec, data: Uint8Array): Promise<boolean> {
   const refuse = (why: string, cause?: unknown): DeviceError =>
     new DeviceError('BAD_STATE', `the saved state does not fit this device: ${why}`, { cause });
   let saved: Partial<Record<keyof SavedData, unknown>>;
@@ -41,4 +53,5 @@ export async function restoreData(spec: DeviceSpec, data: Uint8Array): Promise<v
     }
   }
   spec.config?.restore(Buffer.from(saved.config, 'base64'));
+  return saved.checkpoints === true;
 }

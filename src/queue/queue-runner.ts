@@ -15,7 +15,14 @@ export interface RunnerEvents {
 }
 
 /** The reasons for which a started queue gives no chains. */
-export const Hold = { Paused: 1, Disabled: 2, Stopping: 4, Unmapped: 8, Faulted: 16 } as const;
+export const Hold = {
+  Paused: 1,
+  Disabled: 2,
+  Stopping: 4,
+  Unmapped: 8,
+  Faulted: 16,
+  Throttled: 32,
+} as const;
 
 /** A finished request waits no longer than this for others to share its interrupt. */
 const MAX_BATCH_MS = 0.05;
@@ -29,6 +36,8 @@ export class QueueRunner implements Pollable {
   pollUntil = 0;
   /** Called when the reader that parked should try again. */
   onWake: (() => void) | undefined = undefined;
+  /** Told of each chain that is taken, for a rate limit. `midBurst` is for `takeNow`. */
+  meter: ((chain: DescChain, midBurst: boolean) => void) | undefined = undefined;
   /** Completions are kept from the driver, so that a paused device's saved state stays true. */
   frozen = false;
   readonly counters = { requests: 0, interrupts: 0, bells: 0, bad_requests: 0, ring_faults: 0 };
@@ -75,7 +84,7 @@ export class QueueRunner implements Pollable {
   /** The next good chain, unless the queue is empty or has had its turn. Publishes when due. */
   take(): DescChain | undefined {
     while (this.running !== undefined && !this.isTurnOver()) {
-      const chain = this.pop();
+      const chain = this.pop(false);
       if (chain?.error === undefined) return chain;
       this.reject(chain, chain.error);
     }
@@ -85,7 +94,7 @@ export class QueueRunner implements Pollable {
   /** The next good chain. As nothing is published, a loop on this ends with the ring at latest. */
   takeNow(): DescChain | undefined {
     for (;;) {
-      const chain = this.pop();
+      const chain = this.pop(true);
       if (chain?.error === undefined) return chain;
       this.reject(chain, chain.error);
     }
@@ -172,10 +181,12 @@ export class QueueRunner implements Pollable {
     return over;
   }
 
-  private pop(): DescChain | undefined {
+  private pop(midBurst: boolean): DescChain | undefined {
     try {
       const chain = this.running?.pop();
-      if (chain !== undefined) this.counters.requests++;
+      if (chain === undefined) return undefined;
+      this.counters.requests++;
+      if (this.meter !== undefined) this.meter(chain, midBurst);
       return chain;
     } catch (error) {
       this.fault(error);

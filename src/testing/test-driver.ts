@@ -4,6 +4,7 @@ import type { Field } from '../base/field.js';
 import { MiB } from '../base/size.js';
 import type { DeviceHandle } from '../component/device-handle.js';
 import { launchDevice } from '../component/launch-device.js';
+import { SupervisedLink, superviseDevice } from '../component/supervisor.js';
 import type { DeviceDefinition } from '../device/define-device.js';
 import { DeviceHost } from '../device/device-host.js';
 import { type DeviceDescription, RingFeature, type SavedDevice } from '../device/device-types.js';
@@ -37,14 +38,20 @@ export interface NegotiationOptions {
 export interface TestDriverOptions extends NegotiationOptions {
   /** The device's own options. */
   readonly options?: object;
+  /** Restarts a spawned device when its process dies, as the monitor does, and allows `replace`. */
+  readonly supervise?: boolean;
   /** The default is 64 MiB. */
   readonly memorySize?: number;
   /** How long `request` waits. The default is 30 seconds. */
   readonly timeoutMs?: number;
 }
 
-async function linkTo(subject: TestSubject, options: object = {}): Promise<DeviceLink> {
-  if (typeof subject === 'string') return launchDevice(subject, options);
+async function linkTo(
+  subject: TestSubject,
+  { options = {}, supervise }: TestDriverOptions,
+): Promise<DeviceLink> {
+  if (typeof subject === 'string')
+    return (supervise ? superviseDevice : launchDevice)(subject, options);
   if ('link' in subject) return subject.link;
   return new LocalLink(await DeviceHost.open(subject, options, 'device'));
 }
@@ -76,7 +83,7 @@ export class TestDriver implements AsyncDisposable {
 
   /** Opens the device, negotiates, and starts its queues. */
   static async start(subject: TestSubject, settings: TestDriverOptions = {}): Promise<TestDriver> {
-    return TestDriver.over(await linkTo(subject, settings.options), settings);
+    return TestDriver.over(await linkTo(subject, settings), settings);
   }
 
   /** @internal Drives any link, and takes it over. */
@@ -176,9 +183,15 @@ export class TestDriver implements AsyncDisposable {
     await this.link.pause();
     const saved = await this.link.saveState();
     await this.link[Symbol.asyncDispose]();
-    this.link = this.follow(await linkTo(subject, options));
+    this.link = this.follow(await linkTo(subject, { ...this.settings, options }));
     await this.activate(saved);
     await this.link.resume();
+  }
+
+  /** Replaces a supervised device's process while it runs, by the same module or by another. */
+  async replace(nameOrModule?: string): Promise<void> {
+    if (this.link instanceof SupervisedLink) return this.link.replace(nameOrModule);
+    throw new BelltrapError('NOT_SUPERVISED', "start the device by name, with 'supervise: true'");
   }
 
   /** Closes the device. A `request` that is still waiting fails. */

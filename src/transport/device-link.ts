@@ -27,7 +27,9 @@ export interface Activation {
    */
   readonly inflightFd?: number;
   /** Carry on from `saveState`. The device starts paused. */
-  readonly saved?: SavedDevice;
+  readonly saved?: SavedDevice | undefined;
+  /** Start paused, as is the default with `saved`. */
+  readonly paused?: boolean;
 }
 
 export type LinkEvent =

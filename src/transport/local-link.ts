@@ -25,7 +25,7 @@ export class LocalLink implements DeviceLink {
       try {
         for (const queue of queues) session.configureQueue(queue.index, queue);
         if (saved) await session.restoreState(saved);
-        await session.ready(features, saved !== undefined);
+        await session.ready(features, activation.paused ?? saved !== undefined);
       } catch (error) {
         await session.reset();
         throw error;
@@ -74,7 +74,7 @@ export class LocalLink implements DeviceLink {
   }
 
   acquire(): Promise<void> {
-    return this.calls.run(() => this.host.acquire());
+    return this.calls.run(() => this.host.custody.acquire());
   }
 
   counters(): Promise<Record<string, number>> {

@@ -123,7 +123,8 @@ export class DeviceServer implements AsyncDisposable {
         host.memory.setDirtyLog(file && { fd: files.file(file), size: messages.toNumber(size) }),
       ),
       Release: this.inTurn(({ durable }) => host.release(durable)),
-      Acquire: this.inTurn(() => host.acquire()),
+      Acquire: this.inTurn(() => host.custody.acquire()),
+      Retire: this.inTurn(() => host.custody.retire()),
       Counters: async () => {
         const counters = Object.entries(await (this.driver ?? host).counters()).map(
           ([name, value]) => [name, BigInt(value > 0 ? Math.round(value) : 0)] as const,

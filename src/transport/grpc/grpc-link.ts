@@ -2,7 +2,13 @@ import { messageOf } from '../../base/errors.js';
 import { Listeners } from '../../base/listeners.js';
 import type { DeviceDescription, SavedDevice } from '../../device/device-types.js';
 import type * as pb from '../../generated/virtio_device.js';
-import type { Activation, DeviceLink, LinkEvent, SharedRegion } from '../device-link.js';
+import type {
+  Activation,
+  DeviceLink,
+  LinkedQueue,
+  LinkEvent,
+  SharedRegion,
+} from '../device-link.js';
 import { FdParcel } from './fd-channel.js';
 import * as messages from './messages.js';
 import { RpcChannel, type RpcClient, type RpcStream } from './rpc-channel.js';
@@ -57,8 +63,17 @@ export class GrpcLink implements DeviceLink {
   }
 
   async activate(activation: Activation): Promise<void> {
+    const { features, saved, paused = saved !== undefined } = activation;
+    await this.stage(activation);
+    await this.orReset(async () => {
+      if (saved) await this.restoreState(saved);
+      await this.client.ready({ features, paused });
+    });
+  }
+
+  /** The part of `activate` that a device can do while another process still serves its queues. */
+  async stage({ regions, trapAddress, queues, inflightFd }: Activation): Promise<void> {
     const { client } = this;
-    const { features, regions, trapAddress, queues, inflightFd, saved } = activation;
     const start = await this.withFds((parcel) => ({
       regions: encodeRegions(regions, parcel),
       trapAddress: BigInt(trapAddress),
@@ -70,17 +85,9 @@ export class GrpcLink implements DeviceLink {
       })),
     }));
     await client.start(start);
-    try {
-      const configured = queues.map((queue) =>
-        client.configureQueue({ index: queue.index, config: messages.encodeQueueConfig(queue) }),
-      );
-      await Promise.all(configured);
-      if (saved) await this.restoreState(saved);
-      await client.ready({ features, paused: saved !== undefined });
-    } catch (error) {
-      await client.reset().catch(() => undefined);
-      throw error;
-    }
+    const configure = (queue: LinkedQueue): Promise<unknown> =>
+      client.configureQueue({ index: queue.index, config: messages.encodeQueueConfig(queue) });
+    await this.orReset(() => Promise.all(queues.map(configure)));
   }
 
   async reset(): Promise<void> {
@@ -160,6 +167,15 @@ export class GrpcLink implements DeviceLink {
     this.events[Symbol.dispose]();
     this.channel[Symbol.dispose]();
     await this.onDispose?.();
+  }
+
+  private async orReset(work: () => Promise<unknown>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      await this.client.reset().catch(() => undefined);
+      throw error;
+    }
   }
 
   /** Sends ahead the descriptors that a request names. */

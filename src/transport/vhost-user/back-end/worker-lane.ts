@@ -4,6 +4,7 @@ import { Logger } from '../../../base/log.js';
 import { packagePath } from '../../../base/package-root.js';
 import { poller } from '../../../base/poller.js';
 import { SerialExecutor } from '../../../base/serial-executor.js';
+import type { RateLimit } from '../../../device/rate-limiter.js';
 import type { Lane, Method } from './lane.js';
 
 /** How a worker makes its own instance of the device. */
@@ -11,6 +12,8 @@ export interface WorkerDevice {
   readonly nameOrModule: string;
   readonly options: object;
   readonly id: string;
+  /** The limit that all threads share, and its buckets. */
+  readonly rate?: { readonly limit: RateLimit; readonly fd: number } | undefined;
 }
 
 export interface WorkerStart extends WorkerDevice {

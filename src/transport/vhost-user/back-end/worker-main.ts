@@ -5,11 +5,12 @@ import { Logger } from '../../../base/log.js';
 import { poller } from '../../../base/poller.js';
 import { DeviceHost } from '../../../device/device-host.js';
 import { loadDefinition } from '../../../device/load-definition.js';
+import { RateLimiter } from '../../../device/rate-limiter.js';
 import { isChainError } from '../../../queue/errors.js';
 import { type Lane, localLane } from './lane.js';
 import type { WorkerAnswer, WorkerCall, WorkerStart } from './worker-lane.js';
 
-const { nameOrModule, options, id, thread, verbosity, pollMs } = workerData as WorkerStart;
+const { nameOrModule, options, id, rate, thread, verbosity, pollMs } = workerData as WorkerStart;
 const port = parentPort!;
 let opened: { host: DeviceHost; lane: Lane } | undefined;
 
@@ -23,6 +24,7 @@ function answer(work: Promise<unknown> | undefined): void {
 
 async function open(): Promise<void> {
   const host = await DeviceHost.open(await loadDefinition(nameOrModule), options, id, thread);
+  host.limiter = rate && new RateLimiter(rate.limit, rate.fd);
   opened = { host, lane: localLane(host) };
 }
 

@@ -1,0 +1,83 @@
+// Passes a running device from one process to the next.
+import { closeSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BelltrapError, codeOf } from '../../base/errors.js';
+import { hex } from '../../base/size.js';
+import type { DeviceDescription } from '../../device/device-types.js';
+import type { GrpcLink } from '../../transport/grpc/grpc-link.js';
+import type { DriverRecord } from './driver-record.js';
+import type { Incarnation } from './incarnation.js';
+
+/** The kernel frees a dead process's lock only once its last I/O has ended. */
+const ACQUIRE_WAITS_MS = [2, 5, 10, 20, 50, 100, 200, 500];
+/** The statuses by which a device says no, as opposed to being gone. */
+const REFUSALS = ['INVALID_ARGUMENT', 'INTERNAL'];
+
+/** The driver has seen `known`, and cannot be shown anything else. */
+export function checkCompatible(known: DeviceDescription, next: DeviceDescription): void {
+  const sizes = ({ queues }: DeviceDescription): string => queues.map((q) => q.maxSize).join(', ');
+  const dropped = known.features & ~next.features;
+  const difference = [
+    next.type !== known.type && `its type is ${next.type}, not ${known.type}`,
+    sizes(next) !== sizes(known) && `its queues have sizes ${sizes(next)}, not ${sizes(known)}`,
+    next.configSize !== known.configSize &&
+      `its config space has ${next.configSize} bytes, not ${known.configSize}`,
+    dropped !== 0n && `it lacks the feature bits ${hex(dropped)}`,
+  ].find(Boolean);
+  if (difference) throw new BelltrapError('INCOMPATIBLE', `the device is another: ${difference}`);
+}
+
+/** Has a process take over from one that has died. */
+export async function acquirePatiently(link: GrpcLink): Promise<void> {
+  for (const waitMs of ACQUIRE_WAITS_MS) {
+    try {
+      await link.acquire();
+      return;
+    } catch (error) {
+      if (!REFUSALS.includes(codeOf(error) ?? '')) throw error;
+      await sleep(waitMs);
+    }
+  }
+  await link.acquire();
+}
+
+/** Like `Promise.all`, for calls that a device takes in order: it fails only when all have ended. */
+async function inOrder<Calls extends readonly unknown[]>(
+  ...calls: Calls
+): Promise<{ [Index in keyof Calls]: Awaited<Calls[Index]> }> {
+  await Promise.allSettled(calls);
+  return Promise.all(calls);
+}
+
+/**
+ * Moves the device from `old` to `next`, which is in standby, and kills `old`. `next` is left
+ * paused. If this rejects, `next` has gone and `old` is as it was, or else has gone too.
+ */
+export async function handOver(
+  old: Incarnation,
+  next: Incarnation,
+  record: DriverRecord,
+): Promise<void> {
+  const activation = record.running ? record.tracked() : undefined;
+  try {
+    // What needs no saved state is done first, while the guest is still being served.
+    await record.replayDirtyLog(next.link);
+    if (activation) await next.link.stage(activation);
+    const [, saved] = await inOrder(old.link.pause(), old.link.saveState(), old.link.release());
+    await next.link.acquire();
+    await next.link.restoreState(saved);
+    if (activation) await next.link.client.ready({ features: activation.features, paused: true });
+  } catch (error) {
+    if (activation) closeSync(activation.inflightFd);
+    next.kill();
+    await next[Symbol.asyncDispose]();
+    await acquirePatiently(old.link)
+      .then(() => (record.paused ? undefined : old.link.resume()))
+      .catch(() => old.kill('could not carry on after a failed replacement'));
+    throw error;
+  }
+  if (activation) record.activated(activation);
+  // An orderly stop would return the chains that it holds, which are now the next one's.
+  await old.link.client.retire().catch(() => undefined);
+  old.kill();
+}

@@ -1,0 +1,188 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BelltrapError, messageOf } from '../../base/errors.js';
+import { Listeners } from '../../base/listeners.js';
+import type { Logger } from '../../base/log.js';
+import { SerialExecutor } from '../../base/serial-executor.js';
+import type { DeviceDescription } from '../../device/device-types.js';
+import type { LinkEvent } from '../../transport/device-link.js';
+import { BackOff } from './back-off.js';
+import { DriverRecord } from './driver-record.js';
+import { acquirePatiently, checkCompatible, handOver } from './handover.js';
+import type { Incarnation } from './incarnation.js';
+import type { Lineage } from './lineage.js';
+
+export class SupervisorError extends BelltrapError<'DEVICE_FAILED' | 'REPLACE_FAILED'> {}
+
+/** Decides which process serves a device: restarts one that has died, or replaces one that lives. */
+export class Succession implements AsyncDisposable {
+  readonly events = new Listeners<LinkEvent>();
+  readonly record: DriverRecord;
+  /** As the first process gave it. */
+  readonly description: DeviceDescription;
+  /** Whatever touches `current` or `record` runs here. */
+  readonly turns = new SerialExecutor();
+  restarts = 0;
+  /** Why the device has been given up on. */
+  private failure: string | undefined;
+  private progressAtStart = '';
+  private readonly backOff: BackOff;
+  private readonly replacements = new SerialExecutor();
+  private readonly leaving = new Set<Promise<void>>();
+  private readonly closing = new AbortController();
+
+  /** Takes over the lineage and its first process. */
+  constructor(
+    private readonly lineage: Lineage,
+    public current: Incarnation,
+    public module: string,
+    private readonly log: Logger,
+    backOffMs: readonly number[] | undefined,
+  ) {
+    this.description = current.link.description;
+    this.record = new DriverRecord(this.description.queues);
+    this.backOff = new BackOff(backOffMs);
+    this.follow(current);
+  }
+
+  /** In a turn: the process that serves the device, after a restart if it needs one. */
+  async live(): Promise<Incarnation> {
+    if (this.closing.signal.aborted) this.failure = 'it has been stopped';
+    if (this.current.lost && this.failure === undefined) await this.recover();
+    if (this.failure === undefined) return this.current;
+    throw new SupervisorError('DEVICE_FAILED', `the device has failed: ${this.failure}`);
+  }
+
+  /** In a turn: from now on, a completed request counts in the process's favour. */
+  noteProgress(): void {
+    this.progressAtStart = this.record.progress();
+  }
+
+  /** In a turn: lets a device that was given up on be tried again. */
+  forgive(): void {
+    if (this.failure !== undefined) this.backOff.forgive();
+    this.failure = undefined;
+  }
+
+  /** The new process starts while the old one serves. If this rejects, the old one goes on. */
+  replace(module?: string): Promise<void> {
+    return this.replacements.run(async () => {
+      try {
+        await this.replaceWith(module ?? this.module);
+      } catch (cause) {
+        const message = `the device was not replaced: ${messageOf(cause)}`;
+        throw new SupervisorError('REPLACE_FAILED', message, { cause });
+      }
+    });
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.closing.abort();
+    this.lineage.abort();
+    await this.replacements.run(() => this.turns.run(() => this.current[Symbol.asyncDispose]()));
+    await Promise.all(this.leaving);
+    this.record[Symbol.dispose]();
+    await this.lineage[Symbol.asyncDispose]();
+  }
+
+  private async replaceWith(module: string): Promise<void> {
+    if (this.lineage.vhostUserPath !== undefined)
+      throw new Error('a vhost-user front end cannot be moved to another process');
+    const revived = await this.turns.run(async () => {
+      if (this.failure === undefined) return false;
+      this.adopt(await this.restart(module), module, 'was replaced');
+      return true;
+    });
+    if (revived) return;
+    const next = await this.lineage.launch(module, { standby: true });
+    try {
+      checkCompatible(this.description, next.link.description);
+      await this.turns.run(() => this.swap(next, module));
+    } catch (error) {
+      if (next !== this.current) await this.discard(next);
+      throw error;
+    }
+  }
+
+  private async swap(next: Incarnation, module: string): Promise<void> {
+    const { record } = this;
+    if (record.released) throw new Error('it is being migrated');
+    await handOver(await this.live(), next, record);
+    // From here there is no way back: if the new process fails, it is restarted.
+    if (record.running && !record.paused)
+      await next.link.resume().catch(() => next.kill('could not resume'));
+    this.backOff.forgive();
+    this.adopt(next, module, 'was replaced');
+  }
+
+  private async recover(): Promise<void> {
+    const { current, backOff, closing } = this;
+    const reason = await current.ended;
+    const worked = this.record.progress() !== this.progressAtStart;
+    backOff.lived(performance.now() - current.startedAt, worked);
+    let last = `its process ${reason}`;
+    for (let waitMs; (waitMs = backOff.next()) !== undefined;) {
+      if (waitMs > 0) await sleep(waitMs, undefined, closing);
+      try {
+        this.adopt(await this.restart(this.module), this.module, reason);
+        this.log.warn(`its process ${reason}, and has been restarted`);
+        return;
+      } catch (error) {
+        closing.signal.throwIfAborted();
+        last = messageOf(error);
+      }
+    }
+    this.failure = `${backOff.limit} restarts in a row did not help: ${last}`;
+    this.log.warn(`the device needs a reset: ${this.failure}`);
+    this.events.emit({ type: 'fault', message: this.failure });
+  }
+
+  /** A new process, carrying on from what the last one left behind. */
+  private async restart(module: string): Promise<Incarnation> {
+    const { record, lineage } = this;
+    // A vhost-user front end connects when it likes, so there the process must be whole at once.
+    const standby = lineage.vhostUserPath === undefined;
+    const next = await lineage.launch(module, {
+      standby,
+      recovering: true,
+      running: record.running,
+    });
+    try {
+      checkCompatible(this.description, next.link.description);
+      if (standby && !record.released) await acquirePatiently(next.link);
+      this.noteProgress();
+      await record.replay(next.link);
+      return next;
+    } catch (error) {
+      // A request that is served again may well crash it again, and that is the better reason.
+      const alive = await next.answers();
+      await this.discard(next);
+      throw alive ? error : new Error(`its process ${await next.ended}`);
+    }
+  }
+
+  private adopt(next: Incarnation, module: string, reason: string): void {
+    const gone = this.discard(this.current).finally(() => this.leaving.delete(gone));
+    this.leaving.add(gone);
+    [this.current, this.module, this.failure] = [next, module, undefined];
+    this.restarts++;
+    this.follow(next);
+    this.events.emit({ type: 'restarted', reason });
+    // A change that the last process made may have gone unannounced.
+    if (this.record.running && this.description.configSize > 0)
+      this.events.emit({ type: 'config-changed' });
+  }
+
+  private async discard(incarnation: Incarnation): Promise<void> {
+    incarnation.kill();
+    await incarnation[Symbol.asyncDispose]();
+  }
+
+  private follow(incarnation: Incarnation): void {
+    incarnation.link.onEvent((event) => {
+      if (event.type === 'disconnected') void incarnation.answers();
+      else if (incarnation === this.current) this.events.emit(event);
+    });
+    // A failure to recover has been reported as an event.
+    void incarnation.ended.then(() => this.turns.run(() => this.live())).catch(() => undefined);
+  }
+}
