@@ -53,6 +53,7 @@ async function serve(
   const definition = await loadDefinition(name);
   const { runtime, options } = readDeviceFlags(definition, args);
   if (runtime.pollUs !== undefined) poller.maxWindowMs = runtime.pollUs / 1000;
+  if (!parent) warnOfMissingMechanisms(confinementOf(runtime), log);
   const { env = [] } = definition;
   if (!parent) scrubEnvironment(env);
   else if (env.length > 0) Object.assign(process.env, await parent.variables(env));
@@ -83,7 +84,6 @@ async function serve(
   if (parent) {
     parent.reportReady(keeper.inheritance ? keeper.opened : new Map());
   } else {
-    warnOfMissingMechanisms(confinementOf(runtime), log);
     for (const [key, fact] of Object.entries(host.description.info))
       host.log.notice(`${key}: ${fact}`);
   }

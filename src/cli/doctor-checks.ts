@@ -69,6 +69,19 @@ async function checkIoUring(): Promise<string> {
   return 'allowed';
 }
 
+async function checkSeccomp(): Promise<string> {
+  const { hasSeccomp } = await import('../sys/confine/seccomp.js');
+  if (hasSeccomp()) return "devices' system calls are filtered";
+  throw unfit('devices can make any system call: use a kernel with CONFIG_SECCOMP_FILTER');
+}
+
+async function checkLandlock(): Promise<string> {
+  const { landlockVersion } = await import('../sys/confine/landlock.js');
+  const version = landlockVersion();
+  if (version > 0) return `version ${version}: devices open only the paths that they declare`;
+  throw unfit("devices can open any file of their user's: add landlock to the kernel's lsm= list");
+}
+
 function findProgram(name: string, debianPackage: string): string {
   for (const folder of process.env.PATH?.split(':') ?? []) {
     try {
@@ -89,4 +102,6 @@ export const CHECKS: readonly Check[] = [
   { name: 'Linux on KVM', run: checkLinuxGuests },
   { name: 'QEMU', run: () => findProgram('qemu-system-x86_64', 'qemu-system-x86') },
   { name: 'io_uring', run: checkIoUring },
+  { name: 'seccomp', run: checkSeccomp },
+  { name: 'Landlock', run: checkLandlock },
 ];

@@ -32,12 +32,17 @@ Exits 0 when the guest powers off.
                          default auto: KVM if it can run the guest, else QEMU
   --transport pci|mmio   default pci
   --component module=PATH,KEY=VALUE...
-                         a device of your own, and its options
+                         a device of your own, and its options;
+                         watch=on reloads it when it is saved
+  --rate-limit-group id=ID,LIMIT...
+  --seccomp true|false|log
+                         the devices' system call filter; default true
   --log-file PATH        the monitor's messages go there
   -v                     more messages, and stack traces; can be repeated
 
 END is off, null, pty, tty, file=PATH or socket=PATH. A virtio device also
-takes id= and pci_device_id=.
+takes id=, pci_device_id=, and LIMIT or rate_limit_group=ID. LIMIT is bw_size=,
+bw_refill_time=MS, bw_one_time_burst=, and the same three with ops_.
 
 Example:
   belltrap run --kernel bzImage --cpus boot=2 --memory size=1G \\

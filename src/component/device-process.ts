@@ -25,7 +25,7 @@ export interface ProcessSettings extends ConfinementSettings {
   /** Names the device in messages. The default is the device's name. */
   readonly id?: string;
   /** `inherit` gives the device our standard input and output. It always has our standard error. */
-  readonly stdio?: 'inherit' | 'ignore';
+  readonly stdio?: 'inherit' | 'ignore' | undefined;
   /** Descriptors of ours that the device gets too, under the same numbers. */
   readonly fds?: readonly number[];
   readonly rateLimit?: RateLimit | undefined;

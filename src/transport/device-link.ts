@@ -70,6 +70,8 @@ export interface DeviceLink extends AsyncDisposable {
   release?(durable?: boolean): Promise<void>;
   /** Takes that back, or takes it over. */
   acquire?(): Promise<void>;
+  /** Of a supervised device: moves it, while it runs, to a new process of this or another module. */
+  replace?(nameOrModule?: string): Promise<void>;
   counters(): Promise<Record<string, number>>;
   /** Runs one of the device's own commands, such as a disk's `resize`. Values are JSON. */
   command(name: string, argument?: unknown): Promise<unknown>;

@@ -1,8 +1,9 @@
 import { BelltrapError } from '../base/errors.js';
 import { log } from '../base/log.js';
-import { launchDevice } from '../component/launch-device.js';
 import type { DeviceLink } from '../transport/device-link.js';
 import type { DeviceSpec } from './config/device-table.js';
+import type { MachineListener } from './machine.js';
+import { startSupervised } from './supervised-device.js';
 import { MAX_CONFIG_SIZE, MAX_QUEUES } from './virtio/virtio-host.js';
 
 /** A device process, and what it was started from. */
@@ -20,24 +21,26 @@ export async function stopDevices(devices: readonly Stoppable[]): Promise<void> 
   await Promise.all(devices.map((each) => stop(each).catch((error: unknown) => log.error(error))));
 }
 
-async function startDevice(spec: DeviceSpec): Promise<RunningDevice> {
+async function startDevice(spec: DeviceSpec, listener: MachineListener): Promise<RunningDevice> {
   if (spec.backEnd) {
     const { VhostUserLink } = await import('../transport/vhost-user/front-end/vhost-user-link.js');
     return { ...spec, link: await VhostUserLink.connect(spec.backEnd, { id: spec.id }) };
   }
-  const { id, device, options, stdio } = spec;
-  const link = await launchDevice(device, options, { id, stdio });
+  const link = await startSupervised(spec, listener);
   const { queues, configSize } = link.description;
   if (queues.length <= MAX_QUEUES && configSize <= MAX_CONFIG_SIZE) return { ...spec, link };
   await link[Symbol.asyncDispose]();
-  const cause = `${id} has ${queues.length} queues and ${configSize} bytes of config space`;
+  const cause = `${spec.id} has ${queues.length} queues and ${configSize} bytes of config space`;
   const remedy = `keep within ${MAX_QUEUES} and ${MAX_CONFIG_SIZE}`;
   throw new BelltrapError('DEVICE_TOO_LARGE', `${cause}: ${remedy}`);
 }
 
 /** Starts every device's process at once. If one fails, none is left running. */
-export function startDevices(specs: readonly DeviceSpec[]): Promise<RunningDevice[]> {
-  return startEach(specs, startDevice);
+export function startDevices(
+  specs: readonly DeviceSpec[],
+  listener: MachineListener,
+): Promise<RunningDevice[]> {
+  return startEach(specs, (spec) => startDevice(spec, listener));
 }
 
 /** `startDevices`, for a hypervisor that has its own way of starting one. */

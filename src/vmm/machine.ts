@@ -17,7 +17,7 @@ export interface MachineListener {
 /** A virtio device of a running machine. */
 export interface MachineDevice {
   readonly id: string;
-  readonly link: Pick<DeviceLink, 'pid' | 'description' | 'counters' | 'command'>;
+  readonly link: Pick<DeviceLink, 'pid' | 'description' | 'counters' | 'command' | 'replace'>;
   /** Its PCI address, such as `0000:00:02.0`. */
   readonly bdf?: string;
 }

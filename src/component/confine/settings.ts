@@ -5,7 +5,7 @@ import { hasSeccomp } from '../../sys/confine/seccomp.js';
 /** How a device process is confined. Everything is on by default. */
 export interface ConfinementSettings {
   /** `log` allows every system call, and has the kernel log those that would be denied. */
-  readonly seccomp?: boolean | 'log';
+  readonly seccomp?: boolean | 'log' | undefined;
   /** False lets the device open any path that its user can. */
   readonly landlock?: boolean;
 }

@@ -1,13 +1,13 @@
 import { closeSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Inheritance } from '../../device/keeper.js';
-import { createRateLimitState } from '../../device/rate-limiter.js';
 import { Warden } from '../../sys/confine/warden.js';
 import { createMemfd } from '../../sys/memfd.js';
 import { boundPath } from '../../sys/unix-socket.js';
 import { ComponentError, DeviceProcess, makeSocketFolder } from '../device-process.js';
 import { connectTo } from '../launch-device.js';
 import { Incarnation } from './incarnation.js';
+import { RateLimitGroup } from './rate-limit-group.js';
 import type { SupervisorSettings } from './settings.js';
 
 /** How a process comes into the lineage. */
@@ -19,7 +19,7 @@ export class Lineage implements AsyncDisposable {
   readonly vhostUserPath: string | undefined;
   private readonly kept = new Map<string, number>();
   private readonly checkpointFd = createMemfd('checkpoint', 0);
-  private readonly ownBucketsFd: number | undefined;
+  private readonly buckets: ReturnType<RateLimitGroup['join']> | undefined;
   private readonly starting = new Set<DeviceProcess>();
   /** Removes the socket files that outlive a process, even if we are killed. */
   private warden: Warden | undefined;
@@ -29,8 +29,7 @@ export class Lineage implements AsyncDisposable {
     private readonly options: object,
     private readonly settings: SupervisorSettings,
   ) {
-    if (settings.rateLimit && settings.rateLimitFd === undefined)
-      this.ownBucketsFd = createRateLimitState();
+    this.buckets = settings.rateLimit && (settings.rateLimitGroup ?? new RateLimitGroup()).join();
     if (!settings.vhostUser) return;
     const folder = makeSocketFolder();
     this.removeAtEnd('folder', folder);
@@ -44,7 +43,7 @@ export class Lineage implements AsyncDisposable {
     const child = new DeviceProcess(nameOrModule, this.options, {
       ...settings,
       vhostUserPath,
-      rateLimitFd: settings.rateLimitFd ?? this.ownBucketsFd,
+      rateLimitFd: this.buckets?.fd,
       inheritance: { ...arrival, checkpointFd, kept: Object.fromEntries(this.kept) },
     });
     this.starting.add(child);
@@ -71,8 +70,8 @@ export class Lineage implements AsyncDisposable {
 
   /** After the last process has ended. */
   async [Symbol.asyncDispose](): Promise<void> {
-    for (const fd of [this.checkpointFd, this.ownBucketsFd, ...this.kept.values()])
-      if (fd !== undefined) closeSync(fd);
+    for (const fd of [this.checkpointFd, ...this.kept.values()]) closeSync(fd);
+    this.buckets?.[Symbol.dispose]();
     await this.warden?.[Symbol.asyncDispose]();
   }
 

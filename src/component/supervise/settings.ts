@@ -1,6 +1,12 @@
 import type { ProcessSettings } from '../device-process.js';
+import type { RateLimitGroup } from './rate-limit-group.js';
 
-export interface SupervisorSettings extends Omit<ProcessSettings, 'inheritance' | 'vhostUserPath'> {
+export interface SupervisorSettings extends Omit<
+  ProcessSettings,
+  'inheritance' | 'vhostUserPath' | 'rateLimitFd'
+> {
+  /** Shares `rateLimit` with the group's other devices. */
+  readonly rateLimitGroup?: RateLimitGroup | undefined;
   /** Replaces the process whenever its module is saved. */
   readonly watch?: boolean;
   /** How long the device may go without answering. The default is 5 s, or more on a slow host. */

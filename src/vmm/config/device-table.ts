@@ -1,11 +1,14 @@
 // Which process serves each device of a config. Nothing else in the monitor knows a device type.
 import { resolve } from 'node:path';
 import { BelltrapError, UsageError } from '../../base/errors.js';
+import type { ConfinementSettings } from '../../component/confine/settings.js';
+import type { RateLimit } from '../../device/rate-limiter.js';
 import type { CharEndConfig } from '../../sys/char-end.js';
 import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
 import { type DeviceWindow, hotplugWindow, pmemWindows } from './memory-devices.js';
+import { type RateLimited, rateLimitOf } from './rate-limits.js';
 import { FOLDER_OPTIONS, type VmConfig } from './schema.js';
 
 /** How to start a device's process. */
@@ -14,19 +17,23 @@ interface Launch {
   readonly device: string;
   readonly options: Readonly<Record<string, unknown>>;
   readonly stdio?: 'inherit' | undefined;
+  readonly watch?: boolean | undefined;
   /** Someone else's vhost-user back end serves the device, and no process is started. */
   readonly backEnd?: VhostUserTarget;
   readonly window?: DeviceWindow;
 }
 
 /** One device of a VM. */
-export interface DeviceSpec extends Launch {
+export interface DeviceSpec extends Launch, ConfinementSettings {
   readonly id: string;
   /** Its PCI slot, or its place among the virtio-mmio devices. From 1. */
   readonly slot: number;
+  readonly rateLimit?: RateLimit | undefined;
+  /** The group with which it shares that limit. */
+  readonly groupName?: string | undefined;
 }
 
-interface Placement {
+interface Placement extends RateLimited {
   id?: string | undefined;
   pci_device_id?: number | undefined;
 }
@@ -38,6 +45,9 @@ interface Row {
   readonly name: string;
   readonly launch: Launch;
 }
+
+/** A denied call fails with an error here in any case, which is what `Errno` asks for. */
+const SECCOMP = { True: true, Errno: true, False: false, Log: 'log' } as const;
 
 const IMAGE_TYPES = {
   Raw: 'raw',
@@ -144,8 +154,9 @@ function table(config: VmConfig): Row[] {
         requestedSize: config.memory.hotplugged_size,
       },
     })),
-    ...rows(config.components, '_component', ({ module, options }) => ({
+    ...rows(config.components, '_component', ({ module, options, watch }) => ({
       device: resolve(module),
+      watch,
       options,
     })),
   ];
@@ -186,6 +197,14 @@ export function listDevices(config: VmConfig): DeviceSpec[] {
     entry.id ??= name.startsWith('__') ? name : claim(ids, (n) => `${name}${n}`);
     const given = Object.entries(launch.options).filter(([, value]) => value !== undefined);
     const slot = entry.pci_device_id ?? claim(slots, (n) => n + 1);
-    return { ...launch, options: Object.fromEntries(given), id: entry.id, slot };
+    const rateLimit = rateLimitOf(entry.id, entry, config.rate_limit_groups);
+    if (rateLimit && launch.backEnd)
+      throw new UsageError(`${entry.id} has a vhost-user back end: limit its rate there`);
+    const process = {
+      rateLimit,
+      groupName: entry.rate_limit_group,
+      seccomp: config.seccomp && SECCOMP[config.seccomp],
+    };
+    return { ...launch, ...process, options: Object.fromEntries(given), id: entry.id, slot };
   });
 }

@@ -10,7 +10,7 @@ export type Json = Record<string, unknown>;
 /** How one flag differs from its part of the JSON. */
 export interface FlagSyntax {
   readonly schema: v.GenericSchema & { readonly entries: v.ObjectEntries };
-  /** The JSON field of each key that is not named after its field. */
+  /** The JSON field of each key that is not named after its field. Dots lead to an inner one. */
   readonly keys?: Readonly<Record<string, string>>;
   /** The field that a word with no `=` sets. */
   readonly bare?: string;
@@ -48,10 +48,17 @@ export function fromText(schema: v.GenericSchema, text: string): unknown {
   return match ?? CHOICE_ALIASES.get(text) ?? text;
 }
 
+function setField(json: Json, schema: v.GenericSchema, path: string[], text: string): void {
+  const [name = '', ...inner] = path;
+  const { entries } = ('wrapped' in schema ? schema.wrapped : schema) as FlagSyntax['schema'];
+  if (inner.length === 0) json[name] = fromText(entries[name]!, text);
+  else setField((json[name] ??= {}) as Json, entries[name]!, inner, text);
+}
+
 /** Reads one `key=value,...` as the JSON that `syntax.schema` describes. */
 export function parseFlagValue(syntax: FlagSyntax, text: string): Json {
   const { schema, keys = {}, bare, rest, complete = (given: Json) => given } = syntax;
-  const renamed = [...Object.values(keys), bare, rest];
+  const renamed = [...Object.values(keys).map((name) => name.split('.')[0]), bare, rest];
   const plain = Object.keys(schema.entries).filter((name) => !renamed.includes(name));
   const fields = new Map([...plain.map((name) => [name, name] as const), ...Object.entries(keys)]);
   const json: Json = {};
@@ -65,7 +72,7 @@ export function parseFlagValue(syntax: FlagSyntax, text: string): Json {
     } else if (!name && !rest) {
       throw new UsageError(`unknown key '${key}': ${suggest(key, [...fields.keys()])}`);
     } else if (value !== '') {
-      if (name) json[name] = fromText(schema.entries[name]!, value);
+      if (name) setField(json, schema, name.split('.'), value);
       else others.set(camelCase(key), value);
     }
   }

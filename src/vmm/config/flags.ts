@@ -3,12 +3,9 @@ import { UsageError } from '../../base/errors.js';
 import { suggest } from '../../base/suggest.js';
 import { type FlagSyntax, fromText, type Json, parseFlagValue } from './flag-value.js';
 import { parseVmConfig, parseWith } from './parse.js';
+import { RATE_LIMIT_KEYS, RateLimitGroupSchema } from './rate-limits.js';
 import * as schemas from './schema.js';
 import { completeGeneric } from './vhost-user-flags.js';
-
-const RATE_LIMIT_KEYS = ['bw', 'ops'].flatMap((bucket) =>
-  ['size', 'one_time_burst', 'refill_time'].map((name) => `${bucket}_${name}`),
-);
 
 /** `file=` and `socket=` imply their mode. */
 function completeMode(given: Json): Json {
@@ -36,7 +33,6 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
       socket: 'vhost_socket',
       _disable_io_uring: 'disable_io_uring',
       _disable_aio: 'disable_aio',
-      ...Object.fromEntries(RATE_LIMIT_KEYS.map((key) => [key, 'rate_limiter_config'])),
     },
   },
   net: {
@@ -45,7 +41,6 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
     keys: {
       socket: 'vhost_socket',
       fd: 'fds',
-      ...Object.fromEntries(RATE_LIMIT_KEYS.map((key) => [key, 'rate_limiter_config'])),
     },
   },
   fs: { schema: schemas.FsSchema, list: 'fs' },
@@ -62,18 +57,19 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
   },
   serial: { schema: schemas.SerialSchema, bare: 'mode', complete: completeMode },
   console: { schema: schemas.ConsoleSchema, bare: 'mode', complete: completeMode },
+  'rate-limit-group': { schema: RateLimitGroupSchema, list: 'rate_limit_groups' },
   component: { schema: schemas.ComponentSchema, list: 'components', rest: 'options' },
 };
 const PAYLOAD_FLAGS = ['kernel', 'firmware', 'initramfs', 'cmdline'];
 /** The flags that set one field of their own name. */
-const PLAIN_FLAGS = ['transport', 'hypervisor'] as const;
+const PLAIN_FLAGS = ['transport', 'hypervisor', 'seccomp'] as const;
 const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
 const LACKING_FLAGS = [
   ...['vsock', 'memory-zone', 'restore'],
-  ...['api-socket', 'event-monitor', 'seccomp', 'dbus-service-name', 'dbus-object-path'],
-  ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'rate-limit-group', 'numa', 'tpm'],
+  ...['api-socket', 'event-monitor', 'dbus-service-name', 'dbus-object-path'],
+  ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],
   ...['landlock-rules', 'no-shutdown', 'log-format'],
 ];
@@ -109,8 +105,10 @@ export function singleValue(name: string, values: readonly string[]): string {
 
 function parseGroup(name: string, text: string): unknown {
   const syntax = GROUPS[name]!;
+  const limited = 'rate_limiter_config' in syntax.schema.entries;
+  const keys = { ...syntax.keys, ...(limited && RATE_LIMIT_KEYS) };
   try {
-    return parseWith(syntax.schema, parseFlagValue(syntax, text));
+    return parseWith(syntax.schema, parseFlagValue({ ...syntax, keys }, text));
   } catch (cause) {
     if (!(cause instanceof UsageError)) throw cause;
     throw new UsageError(`--${name}: ${cause.message}`, { cause });

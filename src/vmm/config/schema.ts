@@ -19,6 +19,7 @@ import {
   text,
   toggle,
 } from './fields.js';
+import { RateLimiterSchema, RateLimitGroupSchema } from './rate-limits.js';
 
 /** APIC IDs have eight bits, and 255 is the broadcast. */
 const MAX_VCPUS = 254;
@@ -29,6 +30,8 @@ const PCI = {
   pci_segment: lacking(integer(0, 0xffff), 0),
   pci_device_id: v.optional(integer(1, PCI_SLOTS - 1)),
   iommu: v.optional(lackingToggle().wrapped),
+  rate_limiter_config: v.optional(RateLimiterSchema),
+  rate_limit_group: v.optional(path()),
 };
 
 export const PayloadSchema = group({
@@ -78,8 +81,6 @@ export const DiskSchema = group({
   queue_size: v.optional(integer(1, MAX_QUEUE_SIZE), 128),
   vhost_user: toggle(false),
   vhost_socket: v.optional(path()),
-  rate_limiter_config: absent(),
-  rate_limit_group: absent(),
   serial: v.optional(text()),
   queue_affinity: hint(),
   backing_files: toggle(false),
@@ -116,7 +117,6 @@ export const NetSchema = group({
   vhost_socket: v.optional(path()),
   vhost_mode: v.optional(choice('Client', 'Server'), 'Client'),
   fds: absent(),
-  rate_limiter_config: absent(),
   offload_tso: toggle(true),
   offload_ufo: toggle(true),
   offload_csum: toggle(true),
@@ -186,6 +186,7 @@ export const ConsoleSchema = group({ ...PCI, ...SerialSchema.entries });
 export const ComponentSchema = group({
   ...PCI,
   module: path(),
+  watch: v.optional(toggle(false).wrapped),
   options: v.optional(v.record(v.string(), v.unknown(), 'must be an object'), {}),
 });
 
@@ -202,6 +203,7 @@ export const VmSchema = group({
   components: listOf(ComponentSchema),
   transport: v.optional(choice('Pci', 'Mmio'), 'Pci'),
   hypervisor: v.optional(choice('Auto', 'Kvm', 'Qemu'), 'Auto'),
+  seccomp: v.optional(choice('True', 'False', 'Log', 'Errno')),
   debug_console: v.optional(group({ mode: lacking(text(), 'Off') })),
   net: listOf(NetSchema),
   fs: listOf(FsSchema),
@@ -212,7 +214,7 @@ export const VmSchema = group({
   devices: absent(),
   user_devices: absent(),
   vdpa: absent(),
-  rate_limit_groups: absent(),
+  rate_limit_groups: listOf(RateLimitGroupSchema),
   numa: absent(),
   pci_segments: absent(),
   landlock_rules: absent(),

@@ -3,6 +3,7 @@ import { packageVersion } from '../../base/package-root.js';
 import type { CommandName, CommandRequest, CommandResult } from './commands.js';
 import type { LifeCycle } from './life-cycle.js';
 import { resizeMemory } from './resize-memory.js';
+import { restartDevice } from './restart-device.js';
 import { collectCounters, describeVm } from './vm-info.js';
 
 /** Runs alone, with a request that fits its schema. If it throws, it has changed nothing. */
@@ -32,6 +33,7 @@ export const HANDLERS: { readonly [Name in CommandName]?: Handler<Name> } = {
   'vm.delete': (vm) => vm.delete(),
   'vm.power-button': (vm) => vm.ask('powerButton'),
   'vm.nmi': (vm) => vm.ask('nmi'),
+  'vm.restart-device': restartDevice,
   'vm.resize': async (vm, sizes) => {
     const config = vm.created();
     vm.hub.report('vm', 'resizing');

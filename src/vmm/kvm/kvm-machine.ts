@@ -43,7 +43,9 @@ class KvmMachine implements Machine {
     checkHost(payload);
     // Processes take longest, so the VM is built while they start.
     const [started, built] = await Promise.allSettled([
-      startDevices(listDevices(this.config)).then((devices) => (this.running = devices)),
+      startDevices(listDevices(this.config), this.listener).then(
+        (devices) => (this.running = devices),
+      ),
       new Promise(setImmediate).then(() => this.build(payload)),
     ]);
     if (started.status === 'rejected') throw started.reason;

@@ -1,13 +1,11 @@
 // The devices of a VM on QEMU: the same processes as on KVM, reached over vhost-user.
 import { existsSync } from 'node:fs';
 import { BelltrapError } from '../../base/errors.js';
-import { log } from '../../base/log.js';
-import { DeviceProcess } from '../../component/device-process.js';
 import { DeviceError } from '../../device/errors.js';
-import { GrpcLink } from '../../transport/grpc/grpc-link.js';
 import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
 import type { DeviceSpec } from '../config/device-table.js';
-import type { MachineDevice } from '../machine.js';
+import type { MachineDevice, MachineListener } from '../machine.js';
+import { startSupervised } from '../supervised-device.js';
 import type { SocketDevice } from './devices.js';
 
 export interface QemuDevice extends SocketDevice {
@@ -38,24 +36,20 @@ function foreignDevice({ id, slot }: DeviceSpec, target: VhostUserTarget): QemuD
 }
 
 /** QEMU drives the process. Its gRPC service stays ours, for counters and commands. */
-export async function startQemuDevice(spec: DeviceSpec): Promise<QemuDevice> {
+export async function startQemuDevice(
+  spec: DeviceSpec,
+  listener: MachineListener,
+): Promise<QemuDevice> {
   if (spec.backEnd) return foreignDevice(spec, spec.backEnd);
-  const { id, slot, device, options, stdio } = spec;
-  const child = new DeviceProcess(device, options, { id, stdio, vhostUser: true });
-  const stop = (): Promise<void> => child[Symbol.asyncDispose]();
-  let link: GrpcLink | undefined;
+  const { id, slot } = spec;
+  const link = await startSupervised(spec, listener, { vhostUser: true });
   try {
-    await child.ready;
-    link = await GrpcLink.connect(child.socketPath, stop);
     const { type, queues, configSize } = link.description;
     const config = await link.readConfig(0, configSize);
-    link.onEvent((event) => {
-      if (event.type === 'disconnected') log.warn(`${id}: the device has stopped: ${event.reason}`);
-    });
-    const [socket, queueSizes] = [child.vhostUserPath, queues.map((each) => each.maxSize)];
+    const [socket, queueSizes] = [link.vhostUserPath!, queues.map((each) => each.maxSize)];
     return { id, slot, socket, mode: 'client', type, queueSizes, config, link };
   } catch (error) {
-    await (link ?? child)[Symbol.asyncDispose]();
+    await link[Symbol.asyncDispose]();
     throw error;
   }
 }

@@ -92,7 +92,7 @@ export class QemuMachine implements Machine {
     const specs = listDevices(config);
     this.consoleSpec = specs.find(({ id }) => id === config.console.id);
     const others = specs.filter((spec) => spec !== this.consoleSpec);
-    this.running = await startEach(others, startQemuDevice);
+    this.running = await startEach(others, (spec) => startQemuDevice(spec, listener));
     const args = [
       ...machineArguments(config, this.consoleSpec?.slot),
       ...this.running.flatMap((device) => deviceArguments(device, version)),

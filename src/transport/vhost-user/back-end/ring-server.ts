@@ -223,7 +223,7 @@ export class RingServer {
     const { host } = this;
     const { index, config } = ring;
     const logs = this.inflight?.logs;
-    await host.acquire();
+    await host.custody.acquire();
     if (!host.queues) {
       const interrupt = (queue: number): void => this.rings[queue]!.call?.signal();
       await host.start(host.prepare({ logs, interrupt }), this.driverFeatures);
