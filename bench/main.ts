@@ -12,6 +12,7 @@ import type { Suite, Target } from './harness/suite.js';
 const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   block: () => import('./suites/block.js'),
   depths: () => import('./suites/depths.js'),
+  fs: () => import('./suites/fs.js'),
   runtime: () => import('./suites/runtime.js'),
   process: () => import('./suites/process.js'),
   guest: () => import('./suites/guest.js'),

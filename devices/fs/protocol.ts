@@ -91,18 +91,18 @@ const id: Field<number> = {
   read: (bytes, at) => u32.read(bytes, at + 4) * 2 ** 32 + u32.read(bytes, at),
 };
 /** Only ever given back, so it needs no `bigint`. */
-const Unique = struct({ low: i32, high: i32 });
+const UNIQUE = { uniqueLow: i32, uniqueHigh: i32 };
 
 export const InHeader = struct({
   length: u32,
   opcode: u32,
-  unique: Unique,
+  ...UNIQUE,
   node: id,
   uid: u32,
   gid: u32,
   unused: pad(8),
 });
-export const OutHeader = struct({ length: u32, error: i32, unique: Unique });
+export const OutHeader = struct({ length: u32, error: i32, ...UNIQUE });
 
 export const Attr = struct({
   ino: u64,

@@ -44,16 +44,16 @@ export class FuseClient {
 
   /** Gives what follows the reply's header. `frame` may cut the chain anew. */
   async call(opcode, node, parts = [], { room = 4096, header = {}, frame = (it) => it } = {}) {
-    const unique = { low: ++this.#unique, high: -2 };
+    const unique = { uniqueLow: ++this.#unique, uniqueHigh: -2 };
     const request = chain()
-      .readable(message(opcode, node, parts, { unique, ...header }))
+      .readable(message(opcode, node, parts, { ...unique, ...header }))
       .writable(fuse.OutHeader.size + room);
     const { data } = await this.driver.request('request0', frame(request));
     const reply = fuse.OutHeader.read(data);
     if (
       reply.length !== data.length ||
-      reply.unique.low !== unique.low ||
-      reply.unique.high !== -2
+      reply.uniqueLow !== unique.uniqueLow ||
+      reply.uniqueHigh !== -2
     ) {
       throw new Error(`a reply of ${data.length} bytes has the header ${JSON.stringify(reply)}`);
     }

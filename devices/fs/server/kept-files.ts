@@ -8,7 +8,7 @@ const PREFIX = '/.belltrap-removed-';
 const KEPT_PATH = /^\/\.belltrap-removed-[\da-f]{32}$/;
 
 export function isKeptPath(path: string): boolean {
-  return KEPT_PATH.test(path);
+  return path.length === PREFIX.length + 32 && KEPT_PATH.test(path);
 }
 
 /** Keeping is a favour: where it fails, the file lives on in its handles alone. */

@@ -8,6 +8,9 @@ export const MAX_NODES = 2 ** 19;
 /** Names remembered for one file. The guest looks up again one that has been dropped. */
 const MAX_NAMES = 64;
 
+/** How often any node has lost its first name, which may change the paths of others. */
+let moves = 0;
+
 export interface Name {
   readonly folder: Node;
   readonly name: string;
@@ -23,6 +26,9 @@ export class Node {
   handles: Set<Handle> | undefined = undefined;
   /** Where the file is kept, if the guest has removed it and still has it open. */
   keptAt: string | undefined = undefined;
+  /** The path, as it was after that many `moves`. */
+  private found = '';
+  private foundAt = -1;
 
   constructor(
     readonly id: number,
@@ -37,13 +43,12 @@ export class Node {
 
   /** ESTALE makes Linux look the path up afresh, and try again. */
   get path(): string {
-    if (this.names.length === 0) return this.id === ROOT_ID ? '/' : (this.keptAt ?? fail('ESTALE'));
-    let path = '';
-    for (let step = this.names[0]!; ; step = step.folder.names[0] ?? fail('ESTALE')) {
-      path = `/${step.name}${path}`;
-      if (path.length >= PATH_MAX) fail('ENAMETOOLONG');
-      if (step.folder.id === ROOT_ID) return path;
+    if (this.keptAt !== undefined && this.names.length === 0) return this.keptAt;
+    if (this.foundAt !== moves) {
+      this.found = this.findPath();
+      this.foundAt = moves;
     }
+    return this.found;
   }
 
   pathOf(name: string): string {
@@ -53,6 +58,17 @@ export class Node {
 
   get isHeld(): boolean {
     return this.id === ROOT_ID || Boolean(this.handles?.size) || Boolean(this.children?.size);
+  }
+
+  private findPath(): string {
+    if (this.names.length === 0) return this.id === ROOT_ID ? '/' : fail('ESTALE');
+    const steps: string[] = [];
+    let length = 0;
+    for (let step = this.names[0]!; ; step = step.folder.names[0] ?? fail('ESTALE')) {
+      steps.push(step.name);
+      if ((length += step.name.length + 1) >= PATH_MAX) fail('ENAMETOOLONG');
+      if (step.folder.id === ROOT_ID) return ['', ...steps.reverse()].join('/');
+    }
   }
 }
 
@@ -99,7 +115,7 @@ export class Nodes {
     let node = folder.children?.get(name);
     if (!node?.is(attributes)) node = this.otherName(attributes) ?? this.create(attributes);
     node.lookups++;
-    const [first] = node.names;
+    const first = node.names[0];
     if (first?.folder !== folder || first.name !== name) this.attach(folder, name, node);
     if (this.size > this.limit) this.evict(node);
     return node;
@@ -116,6 +132,7 @@ export class Nodes {
   attach(folder: Node, name: string, node: Node): void {
     this.detach(folder, name);
     (folder.children ??= new Map()).set(name, node);
+    if (node.names.length > 0) moves++;
     node.names = [{ folder, name }, ...node.names];
     const oldest = node.names[MAX_NAMES];
     if (oldest) this.detach(oldest.folder, oldest.name);
@@ -126,6 +143,7 @@ export class Nodes {
     const node = folder.children?.get(name);
     if (node === undefined) return undefined;
     folder.children!.delete(name);
+    moves++;
     node.names = node.names.filter((each) => each.folder !== folder || each.name !== name);
     return node;
   }

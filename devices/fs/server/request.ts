@@ -14,8 +14,12 @@ const MAX_ARGUMENT_BYTES = 2 ** 17;
 
 /** Whether this can be one step of a path. Every name from a guest or a saved state passes here. */
 export function isName(name: string): boolean {
-  return name !== '' && name !== '.' && name !== '..' && !/[/\0]/.test(name);
+  if (name === '' || name === '.' || name === '..') return false;
+  return !name.includes('/') && !name.includes('\0');
 }
+
+/** Buffers by length, for arguments that are short enough to be one name. */
+const scratches: (Buffer | undefined)[] = [];
 
 /** One FUSE request: its arguments in order, each copied before it is checked, and its reply. */
 export class Request {
@@ -25,7 +29,7 @@ export class Request {
   private readonly input: ReadableChain;
   /** The bytes of arguments in `input` that have not been taken. */
   private left: number;
-  /** All that is left, once a string has been asked for. */
+  /** All that is left, once a string has been asked for. It may be shared: take all at once. */
   private tail: Buffer | undefined = undefined;
   private tailAt = 0;
 
@@ -59,8 +63,9 @@ export class Request {
   text(limit: number): string {
     const tail = this.takeTail();
     const start = this.tailAt;
-    const end = tail.indexOf(0, start);
-    if (end < 0) fail('EINVAL');
+    let end = start;
+    while (tail[end]) end++;
+    if (end === tail.length) fail('EINVAL');
     if (end - start > limit) fail('ENAMETOOLONG');
     this.tailAt = end + 1;
     return pathFromBytes(tail, start, end);
@@ -73,16 +78,18 @@ export class Request {
 
   /** The bytes that follow the strings. */
   rest(): Buffer {
-    return this.takeTail().subarray(this.tailAt);
+    return Buffer.from(this.takeTail().subarray(this.tailAt));
   }
 
   /** Writes the reply's header, if there is room for one. */
   finish(errno: number): void {
     if (this.chain.writableBytes < OutHeader.size) return;
+    const { uniqueLow, uniqueHigh } = this.header;
     WritableChain.fromIgnoringReadable(this.chain).writeValue(OutHeader, {
       length: OutHeader.size + (errno === 0 ? this.reply.written : 0),
       error: -errno,
-      unique: this.header.unique,
+      uniqueLow,
+      uniqueHigh,
     });
   }
 
@@ -93,6 +100,10 @@ export class Request {
 
   private takeTail(): Buffer {
     if (this.left > MAX_ARGUMENT_BYTES) fail('E2BIG');
-    return (this.tail ??= this.input.readExact(this.left));
+    if (this.tail) return this.tail;
+    const { left } = this;
+    this.tail = left > NAME_MAX ? Buffer.alloc(left) : (scratches[left] ??= Buffer.alloc(left));
+    this.input.read(this.tail);
+    return this.tail;
   }
 }

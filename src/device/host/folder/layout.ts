@@ -1,5 +1,5 @@
 // From linux/openat2.h, linux/stat.h, linux/fcntl.h, asm-generic/statfs.h and getdents64(2).
-import { field } from '../../../base/field.js';
+import { type Field, field } from '../../../base/field.js';
 import { struct } from '../../../base/struct.js';
 
 const { u8, u16, u32, i32, u64, i64, pad } = field;
@@ -13,13 +13,20 @@ export const PATH_MAX = 4096;
 export const Resolve = { NoXdev: 0x01, NoSymlinks: 0x04, Beneath: 0x08, Cached: 0x20 } as const;
 export const OpenHow = struct({ flags: u64, mode: u64, resolve: u64 });
 
-/** Read in halves: a `bigint` for each of these would cost more than the system call does. */
-const Wide = struct({ low: u32, high: i32 });
-const Time = struct({ seconds: Wide, nanoseconds: u32, reserved: pad(4) });
-
-export function numberOf({ low, high }: { low: number; high: number }): number {
-  return high * 2 ** 32 + low;
-}
+/** A signed 64-bit value as a number: a `bigint` for each would cost more than the call does. */
+const wide: Field<number> = {
+  ...field.u53,
+  read(bytes, at) {
+    const low = u32.read(bytes, at);
+    const high = i32.read(bytes, at + 4);
+    return high === 0 ? low : high * 2 ** 32 + low;
+  },
+};
+/** A number where that is exact, which it nearly always is. */
+const inode: Field<number | bigint> = {
+  ...u64,
+  read: (bytes, at) => (u32.read(bytes, at + 4) < 2 ** 21 ? wide : u64).read(bytes, at),
+};
 
 export const STATX_BASIC_STATS = 0x7ff;
 export const Statx = struct({
@@ -29,35 +36,41 @@ export const Statx = struct({
   gid: u32,
   mode: u16,
   unused1: pad(2),
-  ino: Wide,
-  size: Wide,
-  blocks: Wide,
+  ino: inode,
+  size: wide,
+  blocks: wide,
   unused2: pad(8),
-  atime: Time,
-  btime: pad(Time.size),
-  ctime: Time,
-  mtime: Time,
+  atime: wide,
+  atimeNs: u32,
+  reserved0: pad(4),
+  btime: pad(16),
+  ctime: wide,
+  ctimeNs: u32,
+  reserved1: pad(4),
+  mtime: wide,
+  mtimeNs: u32,
+  reserved2: pad(4),
   rdevMajor: u32,
   rdevMinor: u32,
-  dev: Wide,
+  dev: wide,
   unused3: pad(112),
 });
 
 export const StatFs = struct({
   type: u32,
   unused0: pad(12),
-  blocks: Wide,
-  freeBlocks: Wide,
-  availableBlocks: Wide,
-  files: Wide,
-  freeFiles: Wide,
+  blocks: wide,
+  freeBlocks: wide,
+  availableBlocks: wide,
+  files: wide,
+  freeFiles: wide,
   unused1: pad(16),
-  blockSize: Wide,
+  blockSize: wide,
   unused2: pad(40),
 });
 
 /** A name and a zero follow. */
-export const Dirent = struct({ ino: Wide, next: pad(8), length: u16, type: u8 });
+export const Dirent = struct({ ino: inode, next: pad(8), length: u16, type: u8 });
 
 export const UTIME_NOW = 2 ** 30 - 1;
 export const UTIME_OMIT = 2 ** 30 - 2;

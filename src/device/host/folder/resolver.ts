@@ -27,19 +27,17 @@ function relative(path: string): string {
   return (path.startsWith('/') ? path.slice(1) : path) || '.';
 }
 
-/** Puts the path in `scratch`. Most paths are ASCII, and need no buffer of their own. */
+/** Puts `relative(path)` in `scratch`. Most paths are ASCII, and need no buffer of their own. */
 function stage(path: string): void {
-  if (path.length >= PATH_MAX) throw new SystemError(-errno.ENAMETOOLONG, 'openat2');
-  for (let i = 0; i < path.length; i++) {
+  let plain = path.length > 1 && path.length < PATH_MAX && path.startsWith('/');
+  for (let i = 1; plain && i < path.length; i++) {
     const code = path.charCodeAt(i);
-    if (code === 0 || code > 0x7f) {
-      // One that is cut short has no zero, and the kernel refuses it as too long.
-      cPath(path).copy(scratch, 0, 0, PATH_MAX);
-      return;
-    }
-    scratch[i] = code;
+    plain = code > 0 && code < 0x80;
+    scratch[i - 1] = code;
   }
-  scratch[path.length] = 0;
+  if (plain) scratch[path.length - 1] = 0;
+  // One that is cut short has no zero, and the kernel refuses it as too long.
+  else cPath(relative(path)).copy(scratch, 0, 0, PATH_MAX);
 }
 
 /** A folder that is held, and a name in it. */
@@ -62,7 +60,7 @@ export class Resolver {
   /** The file at `path`, if there is one. With no promise if the kernel has the answer cached. */
   find(path: string): PinnedFile | undefined | Promise<PinnedFile | undefined> {
     if (this.volume.local) {
-      stage(relative(path));
+      stage(path);
       const fd = openNow(this.root, SCRATCH_AT, SCRATCH_AT + PATH_MAX, OpenHow.size);
       if (fd >= 0) return new PinnedFile(fd, this.volume, true);
       if (fd === -errno.ENOENT) return undefined;

@@ -1,7 +1,7 @@
 import { asyncSyscall } from '../../../sys/io/thread-pool.js';
-import { syscall } from '../../../sys/syscall.js';
-import { AT_EMPTY_PATH, numberOf, StatFs, Statx, STATX_BASIC_STATS } from './layout.js';
-import type { FileStats, FolderUsage, Timestamp } from './types.js';
+import { addressOf, syscall } from '../../../sys/syscall.js';
+import { AT_EMPTY_PATH, StatFs, Statx, STATX_BASIC_STATS } from './layout.js';
+import type { FileStats, FolderUsage } from './types.js';
 
 const statxNow = syscall('statx');
 const statx = asyncSyscall('statx');
@@ -15,13 +15,11 @@ const LOCAL_TYPES = [
 /** Odd, and with its bits well mixed: it spreads device numbers over 64 bits. */
 const SPREAD = 0x9e37_79b9_7f4a_7c15n;
 const NO_PATH = new Uint8Array(1);
-const scratch = new Uint8Array(Statx.size);
+/** Its last byte stays zero, and is the empty path. An address is quicker to pass than an array. */
+const scratch = new Uint8Array(Statx.size + 1);
+const SCRATCH_AT = addressOf(scratch);
 
 type RawStats = ReturnType<typeof Statx.read>;
-
-function timeOf({ seconds, nanoseconds }: RawStats['atime']): Timestamp {
-  return { seconds: numberOf(seconds), nanoseconds };
-}
 
 /** The file system that a folder is on. */
 export class Volume {
@@ -33,12 +31,12 @@ export class Volume {
     fstatfsNow(fd, scratch);
     this.local = LOCAL_TYPES.includes(StatFs.read(scratch).type);
     statxNow(fd, NO_PATH, AT_EMPTY_PATH, STATX_BASIC_STATS, scratch);
-    this.device = numberOf(Statx.read(scratch).dev);
+    this.device = Statx.read(scratch).dev;
   }
 
   /** For a file that is known to be on this volume, if it is `local`. */
   statNow(fd: number): FileStats {
-    statxNow(fd, NO_PATH, AT_EMPTY_PATH, STATX_BASIC_STATS, scratch);
+    statxNow(fd, SCRATCH_AT + Statx.size, AT_EMPTY_PATH, STATX_BASIC_STATS, SCRATCH_AT);
     return this.decode(Statx.read(scratch));
   }
 
@@ -51,39 +49,30 @@ export class Volume {
   async usage(): Promise<FolderUsage> {
     const bytes = new Uint8Array(StatFs.size);
     await fstatfs(this.fd, bytes);
-    const raw = StatFs.read(bytes);
-    return {
-      blockSize: numberOf(raw.blockSize),
-      blocks: numberOf(raw.blocks),
-      freeBlocks: numberOf(raw.freeBlocks),
-      availableBlocks: numberOf(raw.availableBlocks),
-      files: numberOf(raw.files),
-      freeFiles: numberOf(raw.freeFiles),
-    };
+    const { blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles } = StatFs.read(bytes);
+    return { blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles };
   }
 
   /** An inode number that also tells apart the file systems that are mounted within the folder. */
-  identify(ino: RawStats['ino'], device = this.device): number | bigint {
-    const plain = numberOf(ino);
-    if (device === this.device && plain >= 0 && Number.isSafeInteger(plain)) return plain;
-    const exact = (BigInt(ino.high) << 32n) | BigInt(ino.low);
-    return BigInt.asUintN(64, exact ^ (BigInt(device - this.device) * SPREAD));
+  identify(ino: number | bigint, device = this.device): number | bigint {
+    if (device === this.device) return ino;
+    return BigInt.asUintN(64, BigInt(ino) ^ (BigInt(device - this.device) * SPREAD));
   }
 
   private decode(raw: RawStats): FileStats {
     const { rdevMajor: major, rdevMinor: minor } = raw;
     return {
       mode: raw.mode,
-      ino: this.identify(raw.ino, numberOf(raw.dev)),
-      size: numberOf(raw.size),
-      blocks: numberOf(raw.blocks),
+      ino: this.identify(raw.ino, raw.dev),
+      size: raw.size,
+      blocks: raw.blocks,
       nlink: raw.nlink,
       uid: raw.uid,
       gid: raw.gid,
       rdev: ((minor & 0xff) | (major << 8) | ((minor & ~0xff) << 12)) >>> 0,
-      atime: timeOf(raw.atime),
-      mtime: timeOf(raw.mtime),
-      ctime: timeOf(raw.ctime),
+      atime: { seconds: raw.atime, nanoseconds: raw.atimeNs },
+      mtime: { seconds: raw.mtime, nanoseconds: raw.mtimeNs },
+      ctime: { seconds: raw.ctime, nanoseconds: raw.ctimeNs },
     };
   }
 }
