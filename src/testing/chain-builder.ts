@@ -1,11 +1,14 @@
+export const CORRUPTIONS = [
+  'bad-index',
+  'bad-range',
+  'bad-indirect',
+  'nested-indirect',
+  'readable-after-writable',
+  'loop',
+] as const;
+
 /** The ways in which the kit can spoil a chain. */
-export type Corruption =
-  | 'bad-index'
-  | 'bad-range'
-  | 'bad-indirect'
-  | 'nested-indirect'
-  | 'readable-after-writable'
-  | 'loop';
+export type Corruption = (typeof CORRUPTIONS)[number];
 
 /** @internal One descriptor to be. */
 export interface PlannedBuffer {

@@ -1,7 +1,7 @@
 import type { CharEnd } from '../../sys/char-end.js';
 import type { BusDevice } from '../bus/bus.js';
 import type { EdgeInterrupt } from '../interrupts/interrupt.js';
-import { UartRegister } from './serial-registers.js';
+import { UartRegister } from '../../base/uart-registers.js';
 import { Serial } from './serial.js';
 
 /** No driver reads the line status this many times running, unless it is polling for input. */

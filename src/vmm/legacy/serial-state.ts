@@ -1,5 +1,5 @@
 import { BelltrapError } from '../../base/errors.js';
-import { Ier, Lcr, Mcr } from './serial-registers.js';
+import { Ier, Lcr, Mcr } from '../../base/uart-registers.js';
 
 export const SERIAL_FIFO_SIZE = 64;
 

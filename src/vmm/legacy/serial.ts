@@ -1,5 +1,5 @@
 import type { EdgeInterrupt } from '../interrupts/interrupt.js';
-import { Fcr, Ier, Iir, Lcr, Lsr, Mcr, Msr, UartRegister } from './serial-registers.js';
+import { Fcr, Ier, Iir, Lcr, Lsr, Mcr, Msr, UartRegister } from '../../base/uart-registers.js';
 import {
   checkSerialState,
   initialSerialState,

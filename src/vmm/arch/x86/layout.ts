@@ -1,7 +1,7 @@
 // Where everything is in the x86 machine.
 import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
 import type { BusRange } from '../../bus/bus.js';
-import { UART_REGISTER_COUNT } from '../../legacy/serial-registers.js';
+import { UART_REGISTER_COUNT } from '../../../base/uart-registers.js';
 import { VIRTIO_BAR_SIZE } from '../../virtio/pci-layout.js';
 
 /** What the monitor leaves in the first MiB for the kernel. */
