@@ -42,6 +42,12 @@ export { HostFile, type HostFileOptions } from './device/host/host-file.js';
 export { releaseMemory } from './device/host/release-memory.js';
 export { openTemporaryFile } from './device/host/temporary-file.js';
 export { type Option, option } from './device/option.js';
+export type {
+  DecodedRequest,
+  TracedBytes,
+  TraceDecoder,
+  TracedRequest,
+} from './device/traced-request.js';
 export { copyFromRanges, copyToRanges, sliceRanges, totalLength } from './memory/ranges.js';
 export { AvailableRing } from './queue/available-ring.js';
 export { DescChain } from './queue/desc-chain.js';

@@ -2,6 +2,7 @@ import { ConfigSpace, type DeviceContext, type DeviceSpec, DeviceType, UsageErro
 import * as protocol from './protocol.js';
 import { RequestServer } from './request-server.js';
 import type { BlockStorage } from './storage.js';
+import { decodeRequest } from './trace.js';
 
 const { Feature, SECTOR_SIZE } = protocol;
 
@@ -61,6 +62,7 @@ export function blockDevice(storage: BlockStorage, options: BlockOptions = {}): 
     features: featuresOf(storage),
     queues,
     config,
+    trace: decodeRequest,
     counters: () => server.counters(),
     async run(device) {
       server.writeThrough = !device.hasFeature(Feature.Flush);

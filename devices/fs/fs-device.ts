@@ -4,6 +4,7 @@ import { Config, TAG_BYTES } from './protocol.js';
 import { FuseServer } from './server/fuse-server.js';
 import { restoreSession, saveSession } from './server/saved-session.js';
 import { type CacheMode, Session } from './server/session.js';
+import { decodeRequest } from './trace.js';
 
 /** Requests in flight on one queue. More wait in the ring. */
 const CONCURRENCY = 128;
@@ -43,6 +44,7 @@ export function fsDevice(fs: FileSystem, options: FsOptions): DeviceSpec {
     queues: names.map((name) => ({ name, maxSize: queueSize })),
     config: new ConfigSpace(Config, { tag, numRequestQueues: numQueues }),
     access: fs.access,
+    trace: decodeRequest,
     counters: () => ({
       ...session.counters,
       nodes: session.nodes.size,

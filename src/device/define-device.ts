@@ -5,6 +5,7 @@ import type { ConfigBytes } from './config-space.js';
 import type { Device } from './device.js';
 import type { QueueSpec } from './device-types.js';
 import type { OptionSchema, OptionValues } from './option-values.js';
+import type { TraceDecoder } from './traced-request.js';
 
 /** A queue's name, or its name and more. The largest size is 256 unless given. */
 export type QueueDeclaration = string | (Partial<QueueSpec> & { readonly name: string });
@@ -49,6 +50,8 @@ export interface DeviceSpec {
   readonly counters?: Readonly<Record<string, number>> | (() => Record<string, number>);
   /** What the device needs once it is confined, which is as soon as this is returned. */
   readonly access?: DeviceAccess;
+  /** Puts the device's requests into words, for `belltrap trace`. */
+  readonly trace?: TraceDecoder;
   readonly state?: DeviceState;
   readonly handover?: DeviceHandover;
   /** What an orchestrator can ask of the device by name. Arguments and results are JSON values. */

@@ -4,6 +4,7 @@ import { Logger } from '../base/log.js';
 import { hex } from '../base/size.js';
 import { struct } from '../base/struct.js';
 import { suggest } from '../base/suggest.js';
+import { RequestMeter } from '../queue/request-meter.js';
 import { type ConfigBytes, ConfigSpace } from './config-space.js';
 import type { DeviceDefinition, DeviceSpec } from './define-device.js';
 import { describeDevice } from './describe-device.js';
@@ -17,6 +18,7 @@ import { type MemoryChange, MemoryTable } from './memory-table.js';
 import { parseOptions } from './option-values.js';
 import type { QueueSet } from './queue-set.js';
 import type { RateLimiter } from './rate-limiter.js';
+import { Tracer } from './tracer.js';
 
 /** What a transport supplies for one run. It keeps ownership, and disposes after `reset`. */
 export interface Wiring extends Pick<StartInfo, 'trap' | 'logs'> {
@@ -36,6 +38,8 @@ export class DeviceHost implements AsyncDisposable {
   explain: (error: unknown) => string = messageOf;
   limiter: RateLimiter | undefined;
   readonly custody: DeviceCustody;
+  readonly tracer: Tracer;
+  private readonly meter = new RequestMeter();
   private run: DeviceRun | undefined;
   private cause: RunCause = 'driver';
   private closed = false;
@@ -56,6 +60,7 @@ export class DeviceHost implements AsyncDisposable {
   ) {
     this.custody = new DeviceCustody(spec, keeper);
     if (keeper.inheritance?.running) this.cause = 'recovery';
+    this.tracer = new Tracer(this.meter, spec.trace);
     this.description = describeDevice(spec);
     this.config = spec.config ?? new ConfigSpace(struct({}), {});
     this.config.onChange = () => this.listeners.emit({ type: 'config-changed' });
@@ -99,6 +104,7 @@ export class DeviceHost implements AsyncDisposable {
     return new DeviceBuilder({
       memory: this.memory.memory,
       queues: this.description.queues,
+      meter: this.meter,
       trap: wiring.trap,
       logs: wiring.logs,
       notify: {
@@ -200,6 +206,8 @@ export class DeviceHost implements AsyncDisposable {
     const { counters } = this.spec;
     return {
       ...this.runtimeCounters(),
+      ...this.meter.counters(),
+      queue_depth: this.queues?.runners.reduce((sum, { depth }) => sum + depth, 0) ?? 0,
       ...(typeof counters === 'function' ? counters() : counters),
     };
   }

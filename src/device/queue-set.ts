@@ -6,6 +6,7 @@ import type { InflightLog } from '../queue/inflight-log.js';
 import { Queue } from '../queue/queue.js';
 import { Hold, QueueRunner } from '../queue/queue-runner.js';
 import type { QueueConfig, QueueState } from '../queue/queue-state.js';
+import type { RequestMeter } from '../queue/request-meter.js';
 import { type QueueSpec, RingFeature, type SavedDevice } from './device-types.js';
 import type { DriverNotify } from './driver-notify.js';
 import { DeviceError } from './errors.js';
@@ -25,6 +26,8 @@ export interface QueueStart {
 
 /** What goes wrong on a device's queues. */
 export interface QueueObserver {
+  /** @internal */
+  readonly meter?: RequestMeter;
   badRequest?(queue: number, error: ChainError): void;
   fault?(queue: number, error: QueueError): void;
 }
@@ -42,14 +45,18 @@ export class QueueSet {
   ) {
     this.runners = specs.map(
       (spec, index) =>
-        new QueueRunner({
-          interrupt: () => notify.signalQueue(index),
-          fault: (error) => observer.fault?.(index, error),
-          badRequest: (error, chain) => {
-            if (spec.failStatus !== undefined) this.writeStatus(chain, spec.failStatus);
-            observer.badRequest?.(index, error);
+        new QueueRunner(
+          {
+            interrupt: () => notify.signalQueue(index),
+            fault: (error) => observer.fault?.(index, error),
+            badRequest: (error, chain) => {
+              if (spec.failStatus !== undefined) this.writeStatus(chain, spec.failStatus);
+              observer.badRequest?.(index, error);
+            },
           },
-        }),
+          observer.meter,
+          index,
+        ),
     );
   }
 

@@ -80,7 +80,7 @@ export class RateLimiter {
         this.bucket(bandwidth, at),
         this.bucket(ops, at + TokenBucket.WORDS),
       ] as const;
-      runner.meter = new QueueMeter(runner, ...buckets).charge;
+      runner.onTaken = new QueueMeter(runner, ...buckets).charge;
     });
   }
 

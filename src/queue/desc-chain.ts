@@ -30,6 +30,8 @@ export class DescChain implements Disposable {
   written = 0;
   /** @internal */
   returned = false;
+  /** @internal Set by `RequestMeter` if it is timing this request. */
+  takenAt = 0;
   /** @internal Where a malformed chain's last writable byte is, if its end was reached. */
   statusAddress: number | undefined = undefined;
   /** @internal */

@@ -2,6 +2,7 @@ import { type Pollable, poller, PollWindow } from '../base/poller.js';
 import type { DescChain } from './desc-chain.js';
 import { type ChainError, QueueError } from './errors.js';
 import type { Queue } from './queue.js';
+import { RequestMeter } from './request-meter.js';
 import { TurnClock } from './turn-clock.js';
 
 /** What a runner tells its device. */
@@ -37,7 +38,7 @@ export class QueueRunner implements Pollable {
   /** Called when the reader that parked should try again. */
   onWake: (() => void) | undefined = undefined;
   /** Told of each chain that is taken, for a rate limit. `midBurst` is for `takeNow`. */
-  meter: ((chain: DescChain, midBurst: boolean) => void) | undefined = undefined;
+  onTaken: ((chain: DescChain, midBurst: boolean) => void) | undefined = undefined;
   /** Completions are kept from the driver, so that a paused device's saved state stays true. */
   frozen = false;
   readonly counters = { requests: 0, interrupts: 0, bells: 0, bad_requests: 0, ring_faults: 0 };
@@ -52,11 +53,15 @@ export class QueueRunner implements Pollable {
   private readonly clock = new TurnClock();
   private readonly window = new PollWindow();
 
-  constructor(readonly events: RunnerEvents) {}
+  constructor(
+    readonly events: RunnerEvents,
+    private readonly meter = new RequestMeter(),
+    private readonly index = 0,
+  ) {}
 
   start(queue: Queue): void {
     this.queue = queue;
-    queue.onReturned = this.scheduleFlush;
+    queue.onReturned = this.onReturned;
     // The bell for what is pending may have rung before we listened, so this also looks.
     this.setHold(Hold.Stopping | Hold.Unmapped | Hold.Faulted, false);
   }
@@ -74,6 +79,11 @@ export class QueueRunner implements Pollable {
     this.holds = on ? this.holds | reasons : this.holds & ~reasons;
     this.running = this.holds === 0 ? this.queue : undefined;
     if (!on && this.parked) poller.add(this);
+  }
+
+  /** The requests that the driver has offered and not had back. */
+  get depth(): number {
+    return (this.queue?.held ?? 0) + (this.poll() ? this.running!.known : 0);
   }
 
   /** Resolves when the device holds none of the queue's chains. */
@@ -186,7 +196,8 @@ export class QueueRunner implements Pollable {
       const chain = this.running?.pop();
       if (chain === undefined) return undefined;
       this.counters.requests++;
-      if (this.meter !== undefined) this.meter(chain, midBurst);
+      this.meter.taken(chain);
+      this.onTaken?.(chain, midBurst);
       return chain;
     } catch (error) {
       this.fault(error);
@@ -201,8 +212,10 @@ export class QueueRunner implements Pollable {
     this.events.fault(error);
   }
 
-  /** A tick comes only once the device's promises have run, so one serves a whole burst. */
-  private readonly scheduleFlush = (): void => {
+  private readonly onReturned = (chain?: DescChain): void => {
+    if (chain === undefined) this.counters.requests--;
+    else this.meter.returned(this.index, chain);
+    // A tick comes only once the device's promises have run, so one serves a whole burst.
     if (this.flushScheduled) return;
     this.flushScheduled = true;
     process.nextTick(this.afterBurst);

@@ -18,8 +18,8 @@ export class Queue extends QueueSettings {
   unpublished = 0;
   /** @internal Chains known to be pending, without another look at the ring. */
   known = 0;
-  /** @internal Called, in place of publishing, when the device lets go of a chain. */
-  onReturned: (() => void) | undefined = undefined;
+  /** @internal Called, in place of publishing, when a chain is returned, or with none put back. */
+  onReturned: ((chain?: DescChain) => void) | undefined = undefined;
   private mapped: SplitRings | undefined = undefined;
   private log = new InflightLog(new Uint8Array(0));
   private nextAvailable = 0;
@@ -203,7 +203,7 @@ export class Queue extends QueueSettings {
     this.held--;
     this.insert(chain, chain.written);
     if (this.onReturned === undefined) this.publishUsed();
-    else this.onReturned();
+    else this.onReturned(chain);
   }
 
   private get rings(): SplitRings {

@@ -12,6 +12,7 @@ import { FdInbox } from './fd-channel.js';
 import * as messages from './messages.js';
 import { RpcError } from './rpc-error.js';
 import { type RpcHandlers, RpcServer } from './rpc-server.js';
+import { serveTrace } from './trace-stream.js';
 
 const STATUS_BY_CODE: Partial<Record<string, string>> = {
   OUT_OF_ORDER: 'FAILED_PRECONDITION',
@@ -106,6 +107,7 @@ export class DeviceServer implements AsyncDisposable {
       Ready: this.inTurn(({ features, paused }) => session.ready(features, paused)),
       NotifyQueue: atOnce(({ queue }) => session.notifyQueue(queue)),
       Events: (_, stream) => this.feed.subscribe(stream),
+      Trace: (request, stream) => serveTrace(host.tracer, request, stream),
       ReadConfig: atOnce(({ offset, length }) => ({ data: config.read(offset, length) })),
       WriteConfig: this.inTurn(({ offset, data }) => config.write(offset, data)),
       UpdateMemory: this.inTurn(({ regions }, files) =>
