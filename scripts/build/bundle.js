@@ -21,7 +21,7 @@ const PROGRAMS = {
   'vhost-user-thread': 'src/transport/vhost-user/back-end/worker-main.ts',
 };
 /** Packages that are left to Node: they carry binaries, or are rarely loaded. */
-const EXTERNAL = ['esbuild', '@grpc/proto-loader'];
+const EXTERNAL = ['esbuild', '@grpc/proto-loader', '@jellybrick/dbus-next'];
 
 const scriptOf = (name) => name.replace('/', '-');
 

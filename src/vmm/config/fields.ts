@@ -49,7 +49,7 @@ const LACKING = 'is not supported: leave it out';
 /** An option of Cloud Hypervisor's for a feature that we lack. Only its default is taken. */
 export function lacking<T>(schema: Plain<T>, initial: T): v.OptionalSchema<Plain<T>, T> {
   const isDefault = v.check<T, string>((value) => value === initial, LACKING);
-  return v.optional(v.pipe(schema, isDefault), initial);
+  return v.optional(v.pipe(schema, isDefault, v.metadata({ lacking: true })), initial);
 }
 
 export const lackingToggle = (): v.OptionalSchema<Plain<boolean>, boolean> =>
@@ -58,7 +58,7 @@ export const lackingToggle = (): v.OptionalSchema<Plain<boolean>, boolean> =>
 /** Likewise, for one that is unset by default. An empty list counts as unset. */
 export function absent(): v.OptionalSchema<Plain<unknown>, undefined> {
   const isEmpty = (value: unknown): boolean => Array.isArray(value) && value.length === 0;
-  return v.optional(v.pipe(v.unknown(), v.check(isEmpty, LACKING)));
+  return v.optional(v.pipe(v.unknown(), v.check(isEmpty, LACKING), v.metadata({ lacking: true })));
 }
 
 /** An option that only tunes. It is taken, whatever it says, and has no effect. */

@@ -103,7 +103,8 @@ export function singleValue(name: string, values: readonly string[]): string {
   throw new UsageError(`--${name} takes one value, not ${values.length}: quote one with spaces`);
 }
 
-function parseGroup(name: string, text: string): unknown {
+/** The JSON for one value of a flag such as `--disk`, with its defaults. */
+export function parseGroup(name: string, text: string): unknown {
   const syntax = GROUPS[name]!;
   const limited = 'rate_limiter_config' in syntax.schema.entries;
   const keys = { ...syntax.keys, ...(limited && RATE_LIMIT_KEYS) };
@@ -126,10 +127,17 @@ function refuseFlag(name: string, others: readonly string[]): UsageError {
   return new UsageError(`unknown flag ${flag}: ${remedy}`);
 }
 
-/** The VM that `flags` describe. `others` are the caller's own flags, to suggest for a mistyped one. */
-export function configFromFlags(flags: Flags, others: readonly string[] = []): schemas.VmConfig {
-  const payload: Json = {};
-  const json: Json = { payload };
+/**
+ * The VM that `flags` describe. `others` are the caller's own flags, to suggest for a mistyped one.
+ * A flag that repeats adds to `base`, and any other replaces its part of it.
+ */
+export function configFromFlags(
+  flags: Flags,
+  others: readonly string[] = [],
+  base?: schemas.VmConfig,
+): schemas.VmConfig {
+  const payload: Json = { ...base?.payload };
+  const json: Json = { ...base, payload };
   for (const [name, values] of flags) {
     if (!KNOWN_FLAGS.includes(name)) throw refuseFlag(name, others);
     const plain = PLAIN_FLAGS.find((each) => each === name);
@@ -140,7 +148,7 @@ export function configFromFlags(flags: Flags, others: readonly string[] = []): s
       json[name] = fromText(schemas.VmSchema.entries[plain], singleValue(name, values));
     } else if (list) {
       const texts = values.length > 0 ? values : [singleValue(name, values)];
-      json[list] = texts.map((text) => parseGroup(name, text));
+      json[list] = [json[list] ?? [], texts.map((text) => parseGroup(name, text))].flat();
     } else if (name !== 'rng' || values.length > 0) {
       json[name] = parseGroup(name, singleValue(name, values));
     }

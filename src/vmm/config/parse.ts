@@ -2,7 +2,7 @@ import * as v from 'valibot';
 import { UsageError } from '../../base/errors.js';
 import { type VmConfig, VmSchema } from './schema.js';
 
-const isRecord = (value: unknown): value is Record<string, unknown> =>
+export const isRecord = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
 /** Deeper than any field of the schema. */
@@ -30,7 +30,7 @@ export function parseWith<Schema extends v.GenericSchema>(
 }
 
 /** Moves the older `kernel: {path}`, `initramfs: {path}` and `cmdline: {args}` into `payload`. */
-function modernise(input: unknown): unknown {
+export function modernise(input: unknown): unknown {
   if (!isRecord(input) || isRecord(input.payload) || !isRecord(input.kernel)) return input;
   const inner = (outer: unknown, key: string): unknown => (isRecord(outer) ? outer[key] : outer);
   const payload = {
@@ -38,7 +38,7 @@ function modernise(input: unknown): unknown {
     initramfs: inner(input.initramfs, 'path'),
     cmdline: inner(input.cmdline, 'args'),
   };
-  return { ...input, payload };
+  return { ...input, payload, kernel: undefined, initramfs: undefined, cmdline: undefined };
 }
 
 /** Checks each field of a config by itself, and fills in defaults. Unknown keys are dropped. */

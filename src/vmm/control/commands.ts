@@ -167,12 +167,12 @@ export const COMMANDS = {
   },
   'vm.send-migration': {
     summary: 'Start to move the VM to another monitor',
-    failure: 'Error starting migration sender',
+    failure: 'Error dispatching the migration worker',
     request: requests.SendMigrationSchema,
   },
   'vm.receive-migration': {
     summary: 'Wait for a VM from another monitor',
-    failure: 'Error starting migration receiver',
+    failure: 'Error receiving migration',
     request: requests.ReceiveMigrationSchema,
   },
 } as const satisfies Record<string, Command>;

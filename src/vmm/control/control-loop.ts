@@ -1,6 +1,7 @@
 import type { Observable } from 'rxjs';
 import { messageOf } from '../../base/errors.js';
 import { parseVmConfig, parseWith } from '../config/parse.js';
+import type { VmConfig } from '../config/schema.js';
 import { CommandError, RequestError, StateError } from '../errors.js';
 import type { Hypervisor } from '../machine.js';
 import {
@@ -12,7 +13,7 @@ import {
 } from './commands.js';
 import type { VmmEvent } from './events.js';
 import { HANDLERS } from './handlers.js';
-import { LifeCycle } from './life-cycle.js';
+import { type GuestExit, LifeCycle } from './life-cycle.js';
 
 /** A monitor that only waits for commands does not load the machine. */
 const defaultHypervisor: Hypervisor = async (config, listener) =>
@@ -43,6 +44,19 @@ export class ControlLoop implements AsyncDisposable {
   /** Completes after `vmm.shutdown`. */
   get events(): Observable<VmmEvent> {
     return this.vm.hub.events;
+  }
+
+  /** The VM's config as it is now, without waiting for a turn as `vm.info` does. */
+  get config(): Readonly<VmConfig> | undefined {
+    return this.vm.config;
+  }
+
+  /**
+   * Sets what to call when a guest powers off or fails. The VM is then shut down, where it would
+   * otherwise keep its devices. No command runs until `handler` is done.
+   */
+  onGuestExit(handler: (exit: GuestExit) => void | Promise<void>): void {
+    this.vm.onExit = handler;
   }
 
   /** Runs a command, after all that were sent before it. Only `vmm.ping` does not wait. */

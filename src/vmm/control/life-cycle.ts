@@ -5,10 +5,19 @@ import { validateVmConfig } from '../config/validate.js';
 import { CommandError, MachineError, StateError } from '../errors.js';
 import type { GuestStop, Hypervisor, Machine, MachineListener } from '../machine.js';
 import { EventHub } from './events.js';
-import type { VmState } from './responses.js';
+import type { VmCounters, VmState } from './responses.js';
+import { collectCounters } from './vm-info.js';
 
 /** A triple fault reboots, but a guest that does nothing else is given up on. */
 const CRASH_LOOP = { faults: 3, withinMs: 1000 };
+
+/** A guest that has stopped with no command to do so. */
+export interface GuestExit {
+  /** Absent if it powered off. */
+  readonly failure: Error | undefined;
+  /** What its devices have served, for as long as the handler runs. */
+  counters(): Promise<VmCounters>;
+}
 
 /** From `vm.boot` until the guest stops for good, across its reboots. */
 class Run {
@@ -32,6 +41,7 @@ export class LifeCycle {
   /** Why, for now, only queries and `vmm.shutdown` are taken: "a migration is under way". */
   busy: string | undefined;
   closed = false;
+  onExit: ((exit: GuestExit) => void | Promise<void>) | undefined;
   private run: Run | undefined;
 
   constructor(private readonly hypervisor: Hypervisor) {}
@@ -97,8 +107,7 @@ export class LifeCycle {
         const current = (): boolean => this.run === run && run.boots === boots && this.hasGuest;
         this.executor
           .run(() => (current() ? this.onGuestStop(run, stop) : undefined))
-          // A reboot that failed has ended the run with this same error.
-          .catch((error: unknown) => log.debug(String(error)));
+          .catch((error: unknown) => log.error(error));
       },
     });
     run.bootedAt = performance.now();
@@ -186,11 +195,22 @@ export class LifeCycle {
     run.quickFaults = stop.reason === 'triple-fault' && quick ? run.quickFaults + 1 : 0;
     if (run.quickFaults >= CRASH_LOOP.faults) {
       const message = 'the guest triple-faults each time that it starts: check the kernel';
-      this.halt(new MachineError('VCPU_FAILED', message));
+      await this.exit(new MachineError('VCPU_FAILED', message));
     } else if (stop.reason === 'reset' || stop.reason === 'triple-fault') {
-      await this.reboot();
+      await this.reboot().catch((error: unknown) => this.exit(error as Error));
     } else {
-      this.halt(stop.reason === 'failure' ? stop.error : undefined);
+      await this.exit(stop.reason === 'failure' ? stop.error : undefined);
+    }
+  }
+
+  private async exit(failure?: Error): Promise<void> {
+    const { machine, onExit } = this;
+    if (onExit) {
+      const counters = async (): Promise<VmCounters> => (machine ? collectCounters(machine) : {});
+      await onExit({ failure, counters });
+      await this.shutDown(failure);
+    } else if (this.hasGuest) {
+      this.halt(failure);
     }
   }
 

@@ -35,6 +35,13 @@ export const CountersSchema = v.record(
 
 export const PciDeviceInfoSchema = group({ id: text(), bdf: text() });
 
+export const EventSchema = group({
+  timestamp: group({ secs: size(), nanos: integer(0, 999_999_999) }),
+  source: text(),
+  event: text(),
+  properties: v.nullable(v.record(text(), text())),
+});
+
 /** The answer to `vmm.ping`. */
 export type VmmPing = v.InferOutput<typeof PingSchema>;
 /** One device of a booted VM. `pid` is its process, if the monitor started it. */
