@@ -91,13 +91,17 @@ export class FrontEnd {
   }
 
   /** Negotiates every protocol feature, and shares the guest's memory. */
-  static async attach(path, guest, features = FEATURES) {
+  static async attach(path, guest) {
     const front = new FrontEnd(path);
-    front.send(R.SET_PROTOCOL, await front.ask(R.GET_PROTOCOL));
-    await front.must(R.SET_OWNER);
-    await front.must(R.SET_FEATURES, u64(features));
-    await front.must(R.SET_MEM_TABLE, table(region(0, MEMORY)), [guest.fd]);
+    await front.negotiate(guest, await front.word(R.GET_PROTOCOL));
     return front;
+  }
+
+  async negotiate(guest, protocolFeatures) {
+    this.send(R.SET_PROTOCOL, u64(protocolFeatures));
+    await this.must(R.SET_OWNER);
+    await this.must(R.SET_FEATURES, u64(FEATURES));
+    await this.must(R.SET_MEM_TABLE, table(region(0, MEMORY)), [guest.fd]);
   }
 
   write(bytes, fds = []) {

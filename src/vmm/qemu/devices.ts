@@ -47,7 +47,8 @@ function netProperties(device: SocketDevice): Properties {
     mac: mac.some(Boolean) ? Buffer.from(mac).toString('hex').match(/../g)!.join(':') : undefined,
     host_mtu: mtu || undefined,
     mq: pairs > 1 ? 'on' : undefined,
-    vectors: 2 * pairs + 2,
+    // QEMU 7.2 crashes if a vhost-user network device uses MSI-X without KVM.
+    vectors: 0,
     rx_queue_size: ringSize(device, 256),
     tx_queue_size: ringSize(device, 256),
     romfile: '',

@@ -8,7 +8,7 @@ import { dataOf, makeImage, readRequest, statusOf, writeRequest } from '../../he
 import { belltrap } from '../../helpers/process.js';
 import { scratch } from '../../helpers/scratch.js';
 import { captureWarnings, eventually, FrontEnd, Guest } from '../../helpers/vhost.js';
-import { holdings, R, u32, u64 } from '../../helpers/vhost.js';
+import { bit, holdings, R, u32, u64 } from '../../helpers/vhost.js';
 
 const disk = (path, socket, ...flags) =>
   belltrap(['device', 'block', '--path', path, '--vhost-user', socket, ...flags]);
@@ -23,12 +23,15 @@ test('1,000 connections leave descriptors and mappings flat, and SIGTERM ends it
   await eventually(() => expect(existsSync(socket)).toBe(true));
   const visit = async () => {
     using guest = new Guest();
-    using front = await FrontEnd.attach(socket, guest);
+    using front = new FrontEnd(socket);
+    // With no acknowledgements to wait for, a refusal shows as a closed connection.
+    front.must = front.send;
+    await front.negotiate(guest, bit(1, 5, 12));
     const area = await front.ask(R.GET_INFLIGHT, Buffer.concat([u64(0, 0), u32(0x10_0001, 0)]));
     const [fd] = front.reply.fds;
-    await front.must(R.SET_INFLIGHT, area, [fd]);
-    await front.ask(R.SET_LOG_BASE, u64(32, 0), [fd]);
-    await front.must(R.SET_CHANNEL, u32(), [fd]);
+    front.send(R.SET_INFLIGHT, area, [fd]);
+    front.send(R.SET_LOG_BASE, u64(32, 0), [fd]);
+    front.send(R.SET_CHANNEL, u32(), [fd]);
     closeSync(fd);
     const queue = await front.start(guest.queue(0));
     expect(statusOf(await queue.request(readRequest(0, 512), 30_000))).toBe(0);
