@@ -68,7 +68,11 @@ export class Guest {
   #queues = [];
 
   queue(index, { size = 16, startIndex = 0 } = {}) {
-    const rings = new DriverQueue(this.memory, this.#allocator, { size, startIndex, eventIdx: true });
+    const rings = new DriverQueue(this.memory, this.#allocator, {
+      size,
+      startIndex,
+      eventIdx: true,
+    });
     const queue = Object.assign(new DrivenQueue(index, rings), { error: new EventFd() });
     this.#queues.push(queue);
     return queue;

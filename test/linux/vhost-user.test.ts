@@ -73,15 +73,21 @@ test('fio verifies on stock QEMU across a reboot, a pause, a killed device and a
     const model = `vhost-user-blk-pci,num-queues=${i ? 4 : 1},addr=${5 + i}`;
     return { name, flags, model, sum: createHash('md5').update(seed).digest('hex') };
   });
-  const serveDisks = (...more) => Promise.all(disks.map(({ flags }) => device([...flags, ...more])));
+  const serveDisks = (...more) =>
+    Promise.all(disks.map(({ flags }) => device([...flags, ...more])));
   const boot = (served, ...more) => {
     const args = disks.flatMap(({ name, model }, i) => attach(name, served[i], model));
-    return bootQemu(guest, { cpus: 4, memory: ODD_MEMORY, args: [...args, ...more], timeout: 480_000 });
+    return bootQemu(guest, {
+      cpus: 4,
+      memory: ODD_MEMORY,
+      args: [...args, ...more],
+      timeout: 480_000,
+    });
   };
   const [sources, rng] = await Promise.all([serveDisks(), device(['rng'])]);
   const vm = boot(sources, ...attach('rng', rng, 'vhost-user-rng-pci,addr=7'));
   const qmp = await vm.qmp();
-  const entropy = 'eval \'[ $(head -c 4096 /dev/hwrng | gzip | wc -c) -gt 4096 ]\'';
+  const entropy = "eval '[ $(head -c 4096 /dev/hwrng | gzip | wc -c) -gt 4096 ]'";
 
   await vm.expect('ready?');
   await check(vm, 'queues', 'test -d /sys/block/vdb/mq/3 -a ! -d /sys/block/vda/mq/1');
@@ -125,7 +131,9 @@ test('fio verifies on stock QEMU across a reboot, a pause, a killed device and a
   await check(next, 'reread', 'rounds 2');
   await check(next, 'kept', 'once --verify_only');
   next.send('report sums $(sort -u /tmp/sums)\n');
-  expect(await next.result('sums')).toBe(disks.map(({ name, sum }) => `${name} ${sum} -`).join(' '));
+  expect(await next.result('sums')).toBe(
+    disks.map(({ name, sum }) => `${name} ${sum} -`).join(' '),
+  );
   const logs = [...sources, rng, ...targets].map(({ output }) => output.stderr);
   expect(logs.join('')).not.toMatch(/refused|dropping|has stopped/);
 });

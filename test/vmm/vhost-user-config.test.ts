@@ -51,7 +51,10 @@ const onQemu = (flags, options) =>
 
 test('a host with no QEMU is told what to install', async () => {
   const { status, stderr } = await onQemu([], { env: { PATH: '/nowhere' } }).exited;
-  expect([status, stderr]).toEqual([1, expect.stringMatching(/^.*install qemu-system-x86_64.*\n$/)]);
+  expect([status, stderr]).toEqual([
+    1,
+    expect.stringMatching(/^.*install qemu-system-x86_64.*\n$/),
+  ]);
 });
 
 test.for([
@@ -61,5 +64,8 @@ test.for([
 ])('on QEMU, %s is refused in one line', async ([line, cause], t) => {
   needs(t, 'qemu-system-x86_64');
   const { status, stderr } = await onQemu(line.split(' ')).exited;
-  expect([status > 0, stderr.trimEnd().split('\n')]).toEqual([true, [expect.stringContaining(cause)]]);
+  expect([status > 0, stderr.trimEnd().split('\n')]).toEqual([
+    true,
+    [expect.stringContaining(cause)],
+  ]);
 });

@@ -3,7 +3,7 @@ import { defineDevice, FdWatcher, startVhostUser, WritableChain } from 'belltrap
 import block from 'belltrap/devices/block';
 import { chain } from 'belltrap/testing';
 import { expect, onTestFinished, test } from 'vitest';
-import { sendWithFds } from '../../../src/sys/fd-passing.js';
+import { receiveWithFds, sendWithFds } from '../../../src/sys/fd-passing.js';
 import { createMemfd } from '../../../src/sys/memfd.js';
 import { socketPair } from '../../../src/sys/unix-socket.js';
 import { MessageSocket } from '../../../src/transport/vhost-user/message-socket.js';
@@ -137,7 +137,7 @@ test('a ring with no kick descriptor is polled', async () => {
 });
 
 test('config space is read past its end, written where allowed, and announced', async () => {
-  const { front, device } = await rig();
+  const { front, guest, device } = await rig();
   const [ours, theirs] = socketPair();
   using channel = new MessageSocket(ours);
   await front.must(R.SET_CHANNEL, u32(), [theirs]);
@@ -146,6 +146,11 @@ test('config space is read past its end, written where allowed, and announced', 
   expect(await front.ask(R.GET_CONFIG, u32(0, 12, 0, 9, 9, 9))).toEqual(u32(0, 12, 0, 7, 2, 0));
   expect(await front.ask(R.GET_CONFIG, u32(400, 4, 0, 0))).toHaveLength(0);
   device.config.update({ fixed: 8 });
+  // A device whose rings are all stopped keeps the news until one starts.
+  expect(receiveWithFds(ours, Buffer.alloc(12))).toBeUndefined();
+  await front.start(guest.queue(0));
+  expect(await channel.receive()).toMatchObject({ request: 2, flags: 0 });
+  device.config.update({ fixed: 9 });
   expect(await channel.receive()).toMatchObject({ request: 2, flags: 0 });
 });
 
@@ -157,7 +162,13 @@ test('memory comes and goes under a running ring, by slots and by tables', async
   const waiting = echo(queue, 'back');
   await front.must(R.ADD_REGION, slot(0, MEMORY / 2), [guest.fd]);
   expect(await waiting).toBe('back');
-  const high = () => queue.request(chain().at(2 ** 33, 4).writable(4), 30_000);
+  const high = () =>
+    queue.request(
+      chain()
+        .at(2 ** 33, 4)
+        .writable(4),
+      30_000,
+    );
   expect((await high()).written).toBe(0);
   guest.memory.write(MEMORY / 2, Buffer.from('high'));
   const regions = [region(0, MEMORY / 2), region(2 ** 33, 4096, MEMORY / 2)];
@@ -176,7 +187,12 @@ test('written pages are logged while LOG_ALL is on, and the used ring where it i
     return [...Array(512).keys()].filter((page) => bits[page >> 3] & (1 << (page & 7)));
   };
   const writeTo = (page) =>
-    queue.request(chain().readable('x').at(page * 4096, 1, { writable: true }), 30_000);
+    queue.request(
+      chain()
+        .readable('x')
+        .at(page * 4096, 1, { writable: true }),
+      30_000,
+    );
   await front.ask(R.SET_LOG_BASE, u64(64, 4096), [log]);
   await writeTo(200);
   await front.must(R.SET_FEATURES, u64(FEATURES | bit(26)));
@@ -246,7 +262,7 @@ test('a device can wait on a descriptor of its own', async () => {
       let wake;
       using watcher = new FdWatcher(theirs, () => wake(watcher.want({})));
       device.signal.addEventListener('abort', () => wake?.());
-      for (const stream = device.takeStream(0); await stream.wait(); ) {
+      for (const stream = device.takeStream(0); await stream.wait();) {
         await new Promise((resolve) => watcher.want({ readable: !!(wake = resolve) }));
         const desc = stream.tryNext();
         if (!desc) continue;

@@ -30,7 +30,8 @@ async function survives(abuse) {
 
 const ring = (...places) => Buffer.concat([u32(1, 0), u64(...places, 0)]);
 const slot = (...place) => Buffer.concat([u64(0), region(...place)]);
-const inflight = (size, queues, slots) => Buffer.concat([u64(size, 0), u32(queues | (slots << 16), 0)]);
+const inflight = (size, queues, slots) =>
+  Buffer.concat([u64(size, 0), u32(queues | (slots << 16), 0)]);
 
 /** What is sent while ring 0 runs, how many descriptors go with it, and the cause to be named. */
 const REFUSED = [
@@ -42,12 +43,24 @@ const REFUSED = [
   ['a surplus descriptor', R.CALL, u64(0x101), 1, /1 descriptors, and takes 0/],
   ['a table that lacks a descriptor', R.SET_MEM_TABLE, table(region(0, 4096)), 0, /descriptors/],
   ['a table that claims more', R.SET_MEM_TABLE, u32(2 ** 31, 0), 1, /8 bytes/],
-  ['overlapping regions', R.SET_MEM_TABLE, table(region(0, 8192), region(4096, 4096, 0, 0)), 2, /overlaps/],
+  [
+    'overlapping regions',
+    R.SET_MEM_TABLE,
+    table(region(0, 8192), region(4096, 4096, 0, 0)),
+    2,
+    /overlaps/,
+  ],
   ['an overlapping slot', R.ADD_REGION, slot(MEMORY, 4096, 0, USER_BASE), 1, /address space/],
   ['a region larger than its file', R.ADD_REGION, slot(MEMORY, 2 * MEMORY, 0), 1, /its file/],
   ['an address past 2^53', R.ADD_REGION, u64(0, 2n ** 63n, 4096, 0, 0), 1, /past 2\^53/],
   ['an unknown slot', R.REMOVE_REGION, slot(0, 4096), 0, /is unknown/],
-  ['a ring outside memory', R.ADDR, ring(USER_BASE, 4096, USER_BASE), 0, /used ring at 0x1000 is outside/],
+  [
+    'a ring outside memory',
+    R.ADDR,
+    ring(USER_BASE, 4096, USER_BASE),
+    0,
+    /used ring at 0x1000 is outside/,
+  ],
   ['a ring that is not there', R.NUM, u32(4, 16), 0, /no queue 4/],
   ['an odd ring size', R.NUM, u32(1, 24), 0, /power of two/],
   ['a huge ring', R.NUM, u32(1, 2048), 0, /up to 1024/],
@@ -62,19 +75,22 @@ const REFUSED = [
   ['too many queues to track', R.SET_INFLIGHT, inflight(MEMORY, 5, 16), 1, /cannot be tracked/],
 ];
 
-test.each(REFUSED)('%s is refused, or ends the connection', async (_, request, payload, count, cause) => {
-  const said = await survives(async (socket, guest) => {
-    using front = await FrontEnd.attach(socket, guest);
-    const queue = await front.start(guest.queue(0));
-    const fds = Array(count).fill(guest.fd);
-    expect(await front.accepts(request, payload, fds)).toBe(false);
-    expect(await echo(queue, 'unharmed')).toBe('unharmed');
-    // With no acknowledgement asked for, there is only one way to say no.
-    front.send(request, payload, fds);
-    await front.hungUp();
-  });
-  expect(said).toEqual([expect.stringMatching(cause), expect.stringMatching(cause)]);
-});
+test.each(REFUSED)(
+  '%s is refused, or ends the connection',
+  async (_, request, payload, count, cause) => {
+    const said = await survives(async (socket, guest) => {
+      using front = await FrontEnd.attach(socket, guest);
+      const queue = await front.start(guest.queue(0));
+      const fds = Array(count).fill(guest.fd);
+      expect(await front.accepts(request, payload, fds)).toBe(false);
+      expect(await echo(queue, 'unharmed')).toBe('unharmed');
+      // With no acknowledgement asked for, there is only one way to say no.
+      front.send(request, payload, fds);
+      await front.hungUp();
+    });
+    expect(said).toEqual([expect.stringMatching(cause), expect.stringMatching(cause)]);
+  },
+);
 
 test.each([
   ['an oversized message', u32(R.SET_OWNER, 1, 2 ** 30), 1, /4096 is the most/],
@@ -133,7 +149,11 @@ const payloads = fc
   .constantFrom(0, 1, 2, 2, 2, 3, 4, 5, 6, 10, 10, 18, 66)
   .chain((length) => fc.array(word, { minLength: length, maxLength: length }))
   .map((words) => u32(...words));
-const messages = fc.record({ request: fc.nat(44), payload: payloads, count: fc.constantFrom(0, 0, 1, 2) });
+const messages = fc.record({
+  request: fc.nat(44),
+  payload: payloads,
+  count: fc.constantFrom(0, 0, 1, 2),
+});
 
 test('the parser gives a value or one of our errors, for any message', () => {
   const bytes = fc.oneof(payloads, fc.uint8Array({ maxLength: 300 }));

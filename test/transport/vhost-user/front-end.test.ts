@@ -57,7 +57,9 @@ test('a reset while the back end is away holds, and an unfit successor is passed
   expect(await driver.readConfig(field.u32)).toBe(7);
   const waiting = ask(driver, 'two');
   const unfit = await serve('rng', { socket });
-  await eventually(() => expect(said.at(-1)).toMatch(/cannot take over: it lacks the features 0x3/));
+  await eventually(() =>
+    expect(said.at(-1)).toMatch(/cannot take over: it lacks the features 0x3/),
+  );
   await unfit.stop();
   await serve(echoDevice().definition, { socket });
   expect(await waiting).toBe('two');
@@ -99,7 +101,9 @@ test("the front end's own config and features stay from the back end", async () 
   const profile = profiles.netProfile({ mac, mtu: 1400, queueSize: 16, offloads });
   await using link = await connect((await serve(device.definition)).socket, profile);
   expect(link.description.features).toBe(0x1_3000_0028n);
-  expect(Buffer.from(await link.readConfig(0, 12)).toString('hex')).toBe('2e0102030405000001007805');
+  expect(Buffer.from(await link.readConfig(0, 12)).toString('hex')).toBe(
+    '2e0102030405000001007805',
+  );
   using guest = new Guest();
   const queue = guest.queue(1);
   const regions = [{ guestAddress: 0, size: MEMORY, fd: guest.fd }];

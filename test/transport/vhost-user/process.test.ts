@@ -107,5 +107,9 @@ test.each([
 ])('device %s is refused', async (line, cause) => {
   const cwd = makeImage().replace('/disk.img', '');
   const { status, stderr } = await belltrap(['device', ...line.split(' ')], { cwd }).exited;
-  expect([status, stderr, readdirSync(cwd)]).toEqual([2, expect.stringContaining(cause), ['disk.img']]);
+  expect([status, stderr, readdirSync(cwd)]).toEqual([
+    2,
+    expect.stringContaining(cause),
+    ['disk.img'],
+  ]);
 });

@@ -162,11 +162,8 @@ export class RingServer {
     return ring.base;
   }
 
-  /** Gives how many rings were running. */
-  async stopAll(): Promise<number> {
-    const running = this.running();
-    for (const { index } of running) await this.stop(index);
-    return running.length;
+  async stopAll(): Promise<void> {
+    for (const { index } of this.running()) await this.stop(index);
   }
 
   needsReset(): boolean {

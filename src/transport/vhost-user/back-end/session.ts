@@ -37,6 +37,9 @@ export class Session implements Disposable {
   private status = 0n;
   private addresses = new AddressMap();
   private channel: number | undefined;
+  /** With none, the device is suspended, and may send the front end nothing. */
+  private readonly startedRings = new Set<number>();
+  private configChanged = false;
   private readonly subscription: Disposable;
 
   constructor(
@@ -44,7 +47,8 @@ export class Session implements Disposable {
     private readonly lanes: Lanes,
   ) {
     this.subscription = host.onEvent(({ type }) => {
-      if (type === 'config-changed') this.announceConfig();
+      this.configChanged ||= type === 'config-changed';
+      this.announceConfig();
     });
   }
 
@@ -106,7 +110,11 @@ export class Session implements Disposable {
       const logAddress = ring.flags & wire.RING_LOG ? Number(ring.log) : undefined;
       return this.lanes.ring('setPlaces', ring.index, places, logAddress);
     },
-    SET_VRING_KICK: ({ index, fd }) => this.lanes.ring('start', index, fd),
+    SET_VRING_KICK: async ({ index, fd }) => {
+      await this.lanes.ring('start', index, fd);
+      this.startedRings.add(index);
+      this.announceConfig();
+    },
     SET_VRING_CALL: ({ index, fd }) => this.lanes.ring('setLine', index, 'call', fd),
     SET_VRING_ERR: ({ index, fd }) => this.lanes.ring('setLine', index, 'error', fd),
     SET_VRING_ENABLE: ({ index, value }) => {
@@ -115,6 +123,7 @@ export class Session implements Disposable {
     },
     GET_VRING_BASE: async ({ index }) => {
       const value = await this.lanes.ring('stop', index);
+      this.startedRings.delete(index);
       return { payload: wire.RingState.encode({ index, value }) };
     },
 
@@ -141,12 +150,15 @@ export class Session implements Disposable {
 
     RESET_DEVICE: async () => {
       this.status = 0n;
+      this.startedRings.clear();
       await this.lanes.all('reset');
     },
     SET_STATUS: async ({ value }) => {
       this.status = value & 0xffn;
       // QEMU also sends 0 when it only pauses the guest, and 7.2 asks for the rings' bases after it.
-      if (this.status === 0n) await this.lanes.all('stopAll');
+      if (this.status !== 0n) return;
+      this.startedRings.clear();
+      await this.lanes.all('stopAll');
     },
     GET_STATUS: async () => {
       const faulted = this.status !== 0n && (await this.lanes.all('needsReset')).includes(true);
@@ -180,6 +192,8 @@ export class Session implements Disposable {
 
   /** Asks for no reply: the front end answers by sending GET_CONFIG, and must not be waited for. */
   private announceConfig(): void {
+    if (!this.configChanged || this.startedRings.size === 0) return;
+    this.configChanged = false;
     if (this.channel === undefined || !(this.protocolFeatures & ProtocolFeature.CONFIG)) return;
     const header = { request: wire.BACKEND_CONFIG_CHANGE, flags: wire.Flag.Version };
     try {
