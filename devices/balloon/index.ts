@@ -22,16 +22,13 @@ function pagesIn(value: unknown): number {
 
 export default defineDevice(
   { description: 'A memory balloon', options, example: '--size 256M --free-page-reporting' },
-  ({ size, deflateOnOom, freePageReporting, statsInterval }, { log, checkpoint }) => {
+  ({ size, deflateOnOom, freePageReporting, statsInterval }, { checkpoint }) => {
     const releaser = new PageReleaser();
     const statistics = new GuestStatistics(statsInterval * 1000);
     const config = new ConfigSpace(
       Config,
       { wantedPages: pagesIn({ size }) },
-      {
-        writable: ['actualPages', 'poison'],
-        onWrite: () => void checkpoint().catch((error: unknown) => log.error(error)),
-      },
+      { writable: ['actualPages', 'poison'] },
     );
     const wantedBytes = (): number => config.values.wantedPages * PAGE_SIZE;
 

@@ -36,10 +36,7 @@ export class Allocator {
   /** Consecutive clusters: at least one, and at most `length` bytes. */
   allocate(length: number): Promise<Span> {
     return this.executor.run(async () => {
-      if (this.reserve.length === 0) {
-        this.reserve = await this.claim(this.nextReserve, this.clusterSize);
-        this.nextReserve = Math.min(2 * this.nextReserve, LARGEST_RESERVE);
-      }
+      if (this.reserve.length === 0) await this.refill();
       const span = this.reserve.shift()!;
       if (span.length <= length) return span;
       this.reserve.unshift({ offset: span.offset + length, length: span.length - length });
@@ -77,9 +74,20 @@ export class Allocator {
     if (this.retired.length > 0) await this.reclaim([]);
     await this.executor.run(async () => {
       const last = (await this.refcounts.release(this.reserve.splice(0))).at(-1);
-      if (last && last.offset + last.length === this.file.end)
-        await this.file.truncate(last.offset);
+      if (!last || last.offset + last.length !== this.file.end) return;
+      // This is only tidiness, and a block device cannot be shortened.
+      await this.file.truncate(last.offset).catch(() => undefined);
     });
+  }
+
+  private async refill(): Promise<void> {
+    const { clusterSize } = this;
+    this.reserve = await this.claim(this.nextReserve, clusterSize).catch(() => {
+      // Storage that is nearly full may still have room for less.
+      this.nextReserve = clusterSize;
+      return this.claim(clusterSize, clusterSize);
+    });
+    this.nextReserve = Math.min(2 * this.nextReserve, LARGEST_RESERVE);
   }
 
   private async claim(most: number, least: number): Promise<Span[]> {

@@ -84,11 +84,16 @@ export class ImageFile {
     await this.write(block, 0);
   }
 
-  /** Makes a span read as zeros, and lengthens the file to hold it. */
-  async zero({ offset, length }: Span, unmap = true): Promise<void> {
-    const written = offset < this.end;
-    if (offset + length > this.end) await this.truncate(offset + length);
-    if (written) await zeroFile(this.host, offset, length, unmap && this.sparse);
+  /** Makes a span read as zeros. With `unmap`, a sparse file gives up its space. */
+  zero({ offset, length }: Span, unmap: boolean): Promise<void> {
+    return zeroFile(this.host, offset, length, unmap && this.sparse);
+  }
+
+  /** Makes unused clusters ready: within the file, and zero. */
+  async prepare(span: Span): Promise<void> {
+    const [usedBefore, end] = [span.offset < this.end, span.offset + span.length];
+    if (end > this.end) await this.truncate(end);
+    if (usedBefore) await this.zero(span, true);
   }
 
   async truncate(length: number): Promise<void> {

@@ -68,7 +68,7 @@ export class Refcounts {
       const block = await this.readBlock(index);
       const spans = this.findFree(block, index * perBlock, most, least);
       if (spans.length === 0) continue;
-      for (const span of spans) await this.file.zero(span);
+      for (const span of spans) await this.file.prepare(span);
       for (const cluster of this.clustersOf(spans)) block.set(cluster % perBlock, 1);
       await this.file.write(block.bytes, this.blockOffset(index));
       return spans;

@@ -1,13 +1,18 @@
 import { randomUUID } from 'node:crypto';
-import { openSync, unlinkSync } from 'node:fs';
+import { existsSync, openSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { BelltrapError, codeOf, reasonOf } from '../../base/errors.js';
 
+function defaultFolder(): string {
+  // /tmp is often kept in memory.
+  return process.env.TMPDIR || (existsSync('/var/tmp') ? '/var/tmp' : '/tmp');
+}
+
 /**
  * Opens a new file that has no name, and so is gone once its last descriptor is. It is in `$TMPDIR`
- * unless a folder is given, or else in /var/tmp, since /tmp is often kept in memory.
+ * unless a folder is given, or else in /var/tmp or /tmp.
  */
-export function openTemporaryFile(folder = process.env.TMPDIR || '/var/tmp'): number {
+export function openTemporaryFile(folder = defaultFolder()): number {
   const path = join(folder, `.belltrap-${randomUUID()}`);
   try {
     const fd = openSync(path, 'wx+', 0o600);

@@ -113,3 +113,31 @@ test('a kill after any write, or a power cut that keeps any of them, leaks at wo
   }
   expect(log.filter((entry) => typeof entry === 'function').length).toBeGreaterThan(30);
 });
+
+test('a full disk fails the requests that meet it, and harms nothing else', async (t) => {
+  needs(t, 'qemu-img');
+  const [folder, random] = [scratch(), seeded()];
+  writeFileSync(`${folder}/raw`, Buffer.alloc(SIZE, 1));
+  const options = 'cluster_size=1k,refcount_bits=64,backing_file=raw,backing_fmt=raw';
+  const path = createQcow2(`${folder}/disk`, SIZE, options);
+  const [storage, model] = [await openImage(path, { backingFiles: true }), Buffer.alloc(SIZE, 1)];
+  for (const method of ['write', 'truncate']) {
+    const original = HostFile.prototype[method];
+    vi.spyOn(HostFile.prototype, method).mockImplementation(function (...args) {
+      return random.below(4) ? original.apply(this, args) : Promise.reject(new Error('no space'));
+    });
+  }
+  onTestFinished(() => vi.restoreAllMocks());
+  let failures = 0;
+  for (let at = 0; at < SIZE; at += 2 * KiB) {
+    const data = random.bytes(512);
+    const failed = await storage.write(rangesOf(data), at).then(() => model.set(data, at), String);
+    if (failed) failures++;
+  }
+  vi.restoreAllMocks();
+  await storage.close();
+  expect([failures > 10, failures < 110]).toEqual([true, true]);
+  checkImage(path);
+  writeFileSync(`${folder}/model`, model);
+  qemuImg('compare', path, `${folder}/model`);
+});
