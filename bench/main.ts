@@ -13,6 +13,7 @@ const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   block: () => import('./suites/block.js'),
   depths: () => import('./suites/depths.js'),
   fs: () => import('./suites/fs.js'),
+  qcow2: () => import('./suites/qcow2.js'),
   runtime: () => import('./suites/runtime.js'),
   process: () => import('./suites/process.js'),
   guest: () => import('./suites/guest.js'),
