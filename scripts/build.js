@@ -1,4 +1,5 @@
 // Builds everything into dist/. With --types, the type declarations too.
+import { rmSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { buildAddon } from './build/addon.js';
 import { bundle } from './build/bundle.js';
@@ -11,6 +12,7 @@ try {
   generateProto();
   await Promise.all([buildAddon(), buildGuest(), bundle()]);
   if (process.argv.includes('--types')) {
+    rmSync('dist/types', { recursive: true, force: true });
     await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'tsconfig.types.json']);
   }
 } catch (error) {

@@ -1,10 +1,10 @@
 // Bundles the source into scripts in dist/code, split so that a process reads only what it runs.
 // Node 20 has no code cache for modules, so each entry point is a few lines that call loader.cjs.
-import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { basename, resolve } from 'node:path';
-import { setFlagsFromString } from 'node:v8';
+import { chmodSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { build, transform } from 'esbuild';
+import { writeCodeCaches } from './code-cache.js';
+import { writeNotices } from './notices.js';
 import { writeIfChanged } from './tools.js';
 
 const ENTRIES = {
@@ -70,15 +70,6 @@ async function toScript({ text }) {
     .replace(/[\x80-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 
-/** Compiles every function ahead of time, not only those that V8 would at first. */
-function writeCodeCache(file) {
-  const { compile } = createRequire(import.meta.url)(resolve('dist/loader.cjs'));
-  setFlagsFromString('--no-lazy');
-  const script = compile(file);
-  setFlagsFromString('--lazy');
-  writeFileSync(`dist/code/${file}.cache`, script.createCachedData());
-}
-
 function writeEntryPoints({ outputs }) {
   for (const name of Object.keys(ENTRIES)) {
     const { exports } = outputs[`dist/code/${scriptOf(name)}.js`];
@@ -121,9 +112,8 @@ export async function bundle() {
   // V8 checks only the length of the source that a cache was made from, so none may stay.
   rmSync('dist/code', { recursive: true, force: true });
   writeIfChanged('dist/loader.cjs', readFileSync('scripts/build/loader.cjs'));
-  outputFiles.forEach(({ path }, index) => {
-    writeIfChanged(path, scripts[index]);
-    writeCodeCache(basename(path));
-  });
+  outputFiles.forEach(({ path }, index) => writeIfChanged(path, scripts[index]));
+  writeCodeCaches();
+  writeNotices(metafile);
   writeEntryPoints(metafile);
 }

@@ -6,7 +6,7 @@ function load(): unknown {
   try {
     process.dlopen(module, packagePath('dist/native/belltrap.node'));
   } catch (cause) {
-    const message = `cannot load the native addon (${messageOf(cause)}): run 'npm run build'`;
+    const message = `cannot load the native addon (${messageOf(cause)}): run 'npm rebuild belltrap'`;
     throw new BelltrapError('NO_ADDON', message, { cause });
   }
   return module.exports;
