@@ -10,7 +10,7 @@ export default defineConfig(
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error' } },
   { files: ['**/*.ts'], extends: [ts.configs.recommended] },
   {
-    files: ['{src,devices,examples,bench,fuzz}/**/*.ts'],
+    files: ['{src,devices,examples,bench,fuzz,templates}/**/*.ts'],
     ignores: ['**/*.test.ts'],
     extends: [ts.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },

@@ -19,7 +19,7 @@ export default defineConfig({
         extends: true,
         test: {
           name: 'unit',
-          include: ['test/**/*.test.ts', 'examples/**/*.test.ts'],
+          include: ['test/**/*.test.ts', 'templates/**/*.test.ts'],
           exclude: ['test/linux/**'],
           setupFiles: ['test/helpers/seed.ts'],
           testTimeout: 60_000,

@@ -6,7 +6,7 @@ import { suggest } from '../base/suggest.js';
 interface Command {
   readonly summary: string;
   /** Each command is loaded only when it runs. `main` gives the exit status. */
-  load(): Promise<{ main(args: string[]): Promise<number> }>;
+  load(): Promise<{ main(args: string[]): number | Promise<number> }>;
 }
 
 const COMMANDS: Record<string, Command> = {
@@ -16,6 +16,7 @@ const COMMANDS: Record<string, Command> = {
   },
   run: { summary: 'run a VM', load: () => import('./run.js') },
   device: { summary: 'serve one device', load: () => import('./device.js') },
+  new: { summary: 'make a device project', load: () => import('./new.js') },
   doctor: { summary: 'show what this host can run', load: () => import('./doctor.js') },
 };
 
