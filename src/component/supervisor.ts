@@ -240,12 +240,12 @@ export async function superviseDevice(
   options: object,
   settings: SupervisorSettings = {},
 ): Promise<SupervisedLink> {
-  const { id = nameOrModule } = settings;
+  const { id = nameOrModule, standby = false } = settings;
   const log = new Logger(id);
   const lineage = new Lineage(options, { ...settings, id });
   let owner: AsyncDisposable = lineage;
   try {
-    const first = await lineage.launch(nameOrModule);
+    const first = await lineage.launch(nameOrModule, { standby });
     const succession = new Succession(
       lineage,
       first,
@@ -253,6 +253,7 @@ export async function superviseDevice(
       log,
       settings.backOffMs,
     );
+    succession.record.released = standby;
     const link = new SupervisedLink(succession, lineage, log);
     owner = link;
     if (settings.watch) link.watch();

@@ -7,6 +7,8 @@ export interface SupervisorSettings extends Omit<
 > {
   /** Shares `rateLimit` with the group's other devices. */
   readonly rateLimitGroup?: RateLimitGroup | undefined;
+  /** The device starts released, for a VM that is on its way from another monitor. */
+  readonly standby?: boolean;
   /** Replaces the process whenever its module is saved. */
   readonly watch?: boolean;
   /** How long the device may go without answering. The default is 5 s, or more on a slow host. */
