@@ -16,6 +16,7 @@ const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   qcow2: () => import('./suites/qcow2.js'),
   runtime: () => import('./suites/runtime.js'),
   process: () => import('./suites/process.js'),
+  recovery: () => import('./suites/recovery.js'),
   guest: () => import('./suites/guest.js'),
 };
 

@@ -66,9 +66,13 @@ async function forbidden() {
     ['listen', `${folder}/listener`],
     ['udp'],
     // Whether these work unconfined depends on the host, so there they are left out.
-    ...[['ring'], ['pool', 'readFile', `/proc/${pid}/environ`], ['raw', 'ptrace', PTRACE_SEIZE, pid], ['raw', 'ioctl', 0, TIOCSTI], ['raw', 'unshare', CLONE_NEWUSER]].map(
-      (attempt) => Object.assign(attempt, { hostDependent: true }),
-    ),
+    ...[
+      ['ring'],
+      ['pool', 'readFile', `/proc/${pid}/environ`],
+      ['raw', 'ptrace', PTRACE_SEIZE, pid],
+      ['raw', 'ioctl', 0, TIOCSTI],
+      ['raw', 'unshare', CLONE_NEWUSER],
+    ].map((attempt) => Object.assign(attempt, { hostDependent: true })),
   ];
 }
 
@@ -144,7 +148,12 @@ test('what a definition declares is allowed, and nothing beside it', async (t) =
     ['EPERM', 'raw', 'ioctl', 0, 0x1235],
     ['done', 'raw', 'munlockall'],
   ];
-  expect(await outcomes(link, expected.map((row) => row.slice(1)))).toEqual(expected);
+  expect(
+    await outcomes(
+      link,
+      expected.map((row) => row.slice(1)),
+    ),
+  ).toEqual(expected);
   const missing = { access: JSON.stringify({ read: [`${sockets}/absent`] }) };
   await expect(launchDevice(PROBE, missing)).rejects.toThrow(/access.read names .*absent/);
 });
@@ -152,7 +161,11 @@ test('what a definition declares is allowed, and nothing beside it', async (t) =
 test('a denial says what was denied and how to declare it', async (t) => {
   needsLandlock(t);
   const [path, run] = [makeImage(1), await standalone([PROBE])];
-  await outcomes(run.link, [['connect', 1, '127.0.0.1'], ['runSync', 'true'], ['raw', 'munlockall']]);
+  await outcomes(run.link, [
+    ['connect', 1, '127.0.0.1'],
+    ['runSync', 'true'],
+    ['raw', 'munlockall'],
+  ]);
   await run.link.command('crash', ['sync', 'readFile', path]).catch(() => undefined);
   const { status, stderr } = await run.exited;
   expect(stderr.trim().split('\n')).toEqual([
@@ -173,11 +186,14 @@ test.for(['spawned', 'standalone'])('only what is declared is inherited, %s', as
   await using link =
     how === 'spawned'
       ? await launchDevice(PROBE, { access: access(fds[0]) }, { fds })
-      : (await standalone([PROBE, '--access', access(3)], { stdio: ['ignore', 1, 2, ...fds] })).link;
+      : (await standalone([PROBE, '--access', access(3)], { stdio: ['ignore', 1, 2, ...fds] }))
+          .link;
   expect(await link.command('try', ['variable', 'WANTED'])).toBe('done');
   expect(await link.command('try', ['variable', 'SECRET'])).toBe('UNSET');
   expect(fs.readFileSync(`/proc/${link.pid}/environ`, 'latin1')).not.toContain('hunter2');
-  const open = fs.readdirSync(`/proc/${link.pid}/fd`).map((fd) => fs.readlinkSync(`/proc/${link.pid}/fd/${fd}`));
+  const open = fs
+    .readdirSync(`/proc/${link.pid}/fd`)
+    .map((fd) => fs.readlinkSync(`/proc/${link.pid}/fd/${fd}`));
   expect([open.includes(wanted), open.includes(secret)]).toEqual([true, false]);
 });
 

@@ -29,7 +29,10 @@ function statesDuring(memory, log, work) {
   const steps = [
     ...['setUint8', 'setUint16', 'setUint32'].map((name) => [DataView.prototype, name]),
     ...['insertUsed', 'publishUsed'].map((name) => [UsedRing.prototype, name]),
-    ...['begin', 'recover', 'taken', 'forget', 'returned', 'published'].map((name) => [InflightLog.prototype, name]),
+    ...['begin', 'recover', 'taken', 'forget', 'returned', 'published'].map((name) => [
+      InflightLog.prototype,
+      name,
+    ]),
   ];
   const spies = steps.map(([owner, name]) => {
     const original = owner[name];
@@ -63,25 +66,35 @@ function serve(queue) {
   finish(...rest, a);
 }
 
-test.for([0, 3, 65_533])('each request completes once wherever it is stopped, from index %i', (startIndex) => {
-  using memory = newMemory();
-  const driver = new DriverQueue(memory, new Allocator(0, BYTES), { size: SIZE, eventIdx: false, startIndex });
-  const heads = Array.from({ length: REQUESTS }, () => driver.publish(chain().writable(4)));
+test.for([0, 3, 65_533])(
+  'each request completes once wherever it is stopped, from index %i',
+  (startIndex) => {
+    using memory = newMemory();
+    const driver = new DriverQueue(memory, new Allocator(0, BYTES), {
+      size: SIZE,
+      eventIdx: false,
+      startIndex,
+    });
+    const heads = Array.from({ length: REQUESTS }, () => driver.publish(chain().writable(4)));
 
-  /** Has a new process carry on from `state`, and gives the moments at which it too could die. */
-  function carryOn(state, record) {
-    memory.write(0, state.ram);
-    const log = Uint8Array.from(state.log);
-    const work = () => serve(attach(memory, driver.config, log));
-    const states = record ? statesDuring(memory, log, work) : (work(), []);
-    expect(driver.used.index).toBe((startIndex + REQUESTS) & 0xffff);
-    const used = heads.map((_, i) => driver.used.element((startIndex + i) & 0xffff).head);
-    expect(used.toSorted()).toEqual(heads.toSorted());
-    return states;
-  }
+    /** Has a new process carry on from `state`, and gives the moments at which it too could die. */
+    function carryOn(state, record) {
+      memory.write(0, state.ram);
+      const log = Uint8Array.from(state.log);
+      const work = () => serve(attach(memory, driver.config, log));
+      const states = record ? statesDuring(memory, log, work) : (work(), []);
+      expect(driver.used.index).toBe((startIndex + REQUESTS) & 0xffff);
+      const used = heads.map((_, i) => driver.used.element((startIndex + i) & 0xffff).head);
+      expect(used.toSorted()).toEqual(heads.toSorted());
+      return states;
+    }
 
-  const fresh = { ram: Buffer.from(memory.read(0, BYTES)), log: Buffer.alloc(InflightLog.byteLength(SIZE)) };
-  const moments = carryOn(fresh, true);
-  expect(moments.length).toBeGreaterThan(4 * REQUESTS);
-  for (const first of moments) for (const second of carryOn(first, true)) carryOn(second, false);
-});
+    const fresh = {
+      ram: Buffer.from(memory.read(0, BYTES)),
+      log: Buffer.alloc(InflightLog.byteLength(SIZE)),
+    };
+    const moments = carryOn(fresh, true);
+    expect(moments.length).toBeGreaterThan(4 * REQUESTS);
+    for (const first of moments) for (const second of carryOn(first, true)) carryOn(second, false);
+  },
+);

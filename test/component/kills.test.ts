@@ -39,7 +39,8 @@ function verifyingLoad(driver, path) {
       const data = Buffer.alloc(BLOCK, `${block}:${round};`);
       await request(writeRequest(block * 8, data));
       expected.set(block, data);
-      const found = round % 4 ? stored(block) : dataOf(await request(readRequest(block * 8, BLOCK)));
+      const found =
+        round % 4 ? stored(block) : dataOf(await request(readRequest(block * 8, BLOCK)));
       if (!found.equals(data)) throw new Error(`write ${round} to block ${block} is missing`);
     }
   }
@@ -49,7 +50,10 @@ function verifyingLoad(driver, path) {
     async after(condition) {
       await Promise.race([writers, vi.waitUntil(condition, { timeout: 50_000, interval: 2 })]);
       const { done } = stats;
-      await Promise.race([writers, vi.waitUntil(() => stats.done > done, { timeout: 50_000, interval: 1 })]);
+      await Promise.race([
+        writers,
+        vi.waitUntil(() => stats.done > done, { timeout: 50_000, interval: 1 }),
+      ]);
     },
     async finish() {
       running = false;
@@ -81,25 +85,29 @@ function kill(pid) {
   }
 }
 
-test(`${KILLS} kills lose no request, repeat no completion and miss no write`, { timeout: 60_000 + KILLS * 3000 }, async () => {
-  vi.spyOn(Logger.prototype, 'warn').mockImplementation(() => undefined);
-  const { driver, load } = await start();
-  const moments = fc.sample(fc.noBias(fc.record({ ms: fc.nat(15), again: fc.nat(1200) })), KILLS);
-  let victim;
-  for (const { ms, again } of moments) {
+test(
+  `${KILLS} kills lose no request, repeat no completion and miss no write`,
+  { timeout: 60_000 + KILLS * 3000 },
+  async () => {
+    vi.spyOn(Logger.prototype, 'warn').mockImplementation(() => undefined);
+    const { driver, load } = await start();
+    const moments = fc.sample(fc.noBias(fc.record({ ms: fc.nat(15), again: fc.nat(1200) })), KILLS);
+    let victim;
+    for (const { ms, again } of moments) {
+      await load.after(() => ![victim, undefined].includes(driver.pid));
+      await sleep(ms);
+      expect(kill((victim = driver.pid))).toBe(true);
+      if (again > 200) continue;
+      // Now and then the next process is killed as well, while it starts or recovers.
+      await sleep(again);
+      const [next] = childrenOf(process.pid, /shuffling-disk/).filter((pid) => pid !== victim);
+      if (next && kill(next)) victim = next;
+    }
     await load.after(() => ![victim, undefined].includes(driver.pid));
-    await sleep(ms);
-    expect(kill((victim = driver.pid))).toBe(true);
-    if (again > 200) continue;
-    // Now and then the next process is killed as well, while it starts or recovers.
-    await sleep(again);
-    const [next] = childrenOf(process.pid, /shuffling-disk/).filter((pid) => pid !== victim);
-    if (next && kill(next)) victim = next;
-  }
-  await load.after(() => ![victim, undefined].includes(driver.pid));
-  console.log(await load.finish());
-  expect((await driver.counters()).restarts).toBeGreaterThanOrEqual(KILLS);
-});
+    console.log(await load.finish());
+    expect((await driver.counters()).restarts).toBeGreaterThanOrEqual(KILLS);
+  },
+);
 
 test('nor do live replacements, an orderly stop, or a kill after either', async () => {
   const { driver, load } = await start();

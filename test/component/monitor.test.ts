@@ -28,7 +28,8 @@ test('a guest carries on through a kill and a replacement, and past a device tha
   });
   await loop.send('vm.boot');
   const pidOf = async (id) => (await loop.send('vm.info')).device_tree[id].pid;
-  const eventFor = (id, name) => until(() => events.find((each) => each.id === id && each.event === name));
+  const eventFor = (id, name) =>
+    until(() => events.find((each) => each.id === id && each.event === name));
   // The guest writes the number of each round, and stops at the first error.
   const round = () => readFileSync(path).readBigUInt64LE(512);
   const goesOn = (from = round()) => until(() => round() > from + 10n);
@@ -48,7 +49,10 @@ test('a guest carries on through a kill and a replacement, and past a device tha
   await goesOn();
   await loop.send('vm.restart-device', { id: 'mine', module: COUNTER });
   expect((await loop.send('vm.info')).config.components[0].module).toBe(COUNTER);
-  expect(await loop.send('vm.counters')).toMatchObject({ disk: { restarts: 2 }, mine: { restarts: 1 } });
+  expect(await loop.send('vm.counters')).toMatchObject({
+    disk: { restarts: 2 },
+    mine: { restarts: 1 },
+  });
 });
 
 test('a monitor that is killed leaves nothing, though one device loops and one is frozen', async (t) => {
@@ -59,9 +63,25 @@ test('a monitor that is killed leaves nothing, though one device loops and one i
       access: { write: ['${folder}'] },
       close() { writeFileSync('${folder}/looping', ''); for (;;); } }) };`;
   writeFileSync(`${folder}/looper.mjs`, looper);
-  const flags = ['--kernel', KERNEL, '--cmdline', 'program=idle', '--memory', 'size=16M', '--serial', 'tty'];
-  const devices = ['--console', `socket=${temporary}/console`, '--component', `module=${folder}/looper.mjs`];
-  const { child, output } = belltrap([...flags, ...devices], { env: { ...process.env, TMPDIR: temporary } });
+  const flags = [
+    '--kernel',
+    KERNEL,
+    '--cmdline',
+    'program=idle',
+    '--memory',
+    'size=16M',
+    '--serial',
+    'tty',
+  ];
+  const devices = [
+    '--console',
+    `socket=${temporary}/console`,
+    '--component',
+    `module=${folder}/looper.mjs`,
+  ];
+  const { child, output } = belltrap([...flags, ...devices], {
+    env: { ...process.env, TMPDIR: temporary },
+  });
   await until(() => output.stdout.includes('hello'));
   const children = childrenOf(child.pid);
   process.kill(childrenOf(child.pid, /device\0rng/)[0], 'SIGSTOP');

@@ -45,7 +45,10 @@ test('bytes that a device writes are limited, and a held queue can be paused and
 });
 
 test('the devices of a group share its requests', async () => {
-  const settings = { rateLimit: { ops: { size: 1, refillTime: 20 } }, rateLimitGroup: new RateLimitGroup() };
+  const settings = {
+    rateLimit: { ops: { size: 1, refillTime: 20 } },
+    rateLimitGroup: new RateLimitGroup(),
+  };
   await using first = await limited(settings);
   await using second = await limited(settings);
   expect(await timeOf([first, second], 16, 1)).toBeGreaterThan(560);
@@ -57,11 +60,16 @@ test("Cloud Hypervisor's options reach any device, and half a bucket is refused"
     '--disk path=a,bw_size=1M,bw_one_time_burst=5,bw_refill_time=100 --rng rate_limit_group=g --seccomp log ' +
       '--component module=m.js,watch=on,ops_size=3,ops_refill_time=4 --rate-limit-group id=g,ops_size=7,ops_refill_time=9',
   );
-  expect(disk.rateLimit).toEqual({ bandwidth: { size: 2 ** 20, oneTimeBurst: 5, refillTime: 100 } });
+  expect(disk.rateLimit).toEqual({
+    bandwidth: { size: 2 ** 20, oneTimeBurst: 5, refillTime: 100 },
+  });
   expect(rng).toMatchObject({ groupName: 'g', rateLimit: { ops: { size: 7 } }, seccomp: 'log' });
   expect(component).toMatchObject({ watch: true, options: {}, rateLimit: { ops: { size: 3 } } });
   expect(() => devices('--disk path=a,bw_size=1M')).toThrow('bandwidth.refill_time is missing');
   expect(() => devices('--disk path=a,rate_limit_group=g')).toThrow('does not exist');
   const { exited } = belltrap(['device', 'rng', '--grpc', 'unix:unused', '--ops-size', '5']);
-  expect(await exited).toMatchObject({ status: 2, stderr: expect.stringContaining('--ops-refill-time') });
+  expect(await exited).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('--ops-refill-time'),
+  });
 });

@@ -34,8 +34,12 @@ async function supervised(name, options, settings = {}) {
 async function counter(settings = {}, module = COUNTER) {
   const folder = scratch();
   const parts = await supervised(module, { folder }, settings);
-  const ask = async (text) => String((await parts.driver.request(0, chain().readable(text).writable(64))).data);
-  const write = (name, source) => (fs.writeFileSync(`${folder}/${name}`, source), `${folder}/${name}`);
+  const ask = async (text) =>
+    String((await parts.driver.request(0, chain().readable(text).writable(64))).data);
+  const write = (name, source) => (
+    fs.writeFileSync(`${folder}/${name}`, source),
+    `${folder}/${name}`
+  );
   return { ...parts, folder, ask, write };
 }
 
@@ -84,7 +88,9 @@ test('a frozen device and a looping one are replaced, and counters answer meanwh
 
 test('a device that keeps dying needs a reset, says why, and works after one', async () => {
   const { link, driver, ask } = await counter({ backOffMs: [0, 10] });
-  await expect(ask('poison')).rejects.toThrow('2 restarts in a row did not help: its process was killed by SIGKILL');
+  await expect(ask('poison')).rejects.toThrow(
+    '2 restarts in a row did not help: its process was killed by SIGKILL',
+  );
   expect([link.pid, driver.events.at(-1).type]).toEqual([undefined, 'fault']);
   await expect(link.pause()).rejects.toThrow('the device has failed');
   await driver.reset();
@@ -99,7 +105,10 @@ test('a replacement drains the device and carries its state, or rolls back', asy
   const refusals = {
     'cannot load': 'export default (',
     'its type is 43, not 42': variant("'new'", '{ type: 43 }'),
-    'does not fit this device: too old': variant("'new'", "{ state: { restore() { throw new Error('too old'); } } }"),
+    'does not fit this device: too old': variant(
+      "'new'",
+      "{ state: { restore() { throw new Error('too old'); } } }",
+    ),
   };
   for (const [reason, source] of Object.entries(refusals)) {
     await expect(link.replace(write('bad.js', source))).rejects.toThrow(reason);
@@ -129,7 +138,11 @@ test('with watch, saving the module reloads it', async () => {
 test("a disk's lock is held across a replacement and a kill, and passes on release", async () => {
   const path = makeImage();
   const { link, driver, kill } = await supervised('block', { path });
-  const isLocked = () => openImage(path).then((image) => image.close().then(() => false), () => true);
+  const isLocked = () =>
+    openImage(path).then(
+      (image) => image.close().then(() => false),
+      () => true,
+    );
   await link.replace();
   expect(await isLocked()).toBe(true);
   await kill();
@@ -150,8 +163,14 @@ test("a console's file, pty and socket outlive its process", async () => {
   const folder = scratch();
   const [file, socket] = [`${folder}/file`, `${folder}/socket`];
   fs.writeFileSync(file, 'from before');
-  const consoles = await Promise.all(['file', 'pty', 'socket'].map((mode) => supervised('console', { mode, file, socket })));
-  const [{ pty }, say] = [consoles[1].link.description.info, (text) => Promise.all(consoles.map(({ driver }) => driver.request('transmit', chain().readable(text))))];
+  const consoles = await Promise.all(
+    ['file', 'pty', 'socket'].map((mode) => supervised('console', { mode, file, socket })),
+  );
+  const [{ pty }, say] = [
+    consoles[1].link.description.info,
+    (text) =>
+      Promise.all(consoles.map(({ driver }) => driver.request('transmit', chain().readable(text)))),
+  ];
   await say('one ');
   await Promise.all(consoles.map(({ kill }) => kill()));
   await Promise.all(consoles.map(({ driver }) => driver.reset()));
@@ -159,7 +178,9 @@ test("a console's file, pty and socket outlive its process", async () => {
   await once(client, 'connect');
   await say('two');
   expect(consoles[1].link.description.info.pty).toBe(pty);
-  expect((await Promise.all([take(visitTerminal(pty), 3), take(client, 3)])).join()).toBe('two,two');
+  expect((await Promise.all([take(visitTerminal(pty), 3), take(client, 3)])).join()).toBe(
+    'two,two',
+  );
   await Promise.all(consoles.map(({ driver }) => driver[Symbol.asyncDispose]()));
   expect([fs.readFileSync(file, 'utf8'), fs.readdirSync(folder)]).toEqual(['one two', ['file']]);
 });
@@ -170,7 +191,10 @@ test('stopping finishes what is in flight, and leaves nothing even during a rest
   const slow = first.ask('slow');
   await until(() => fs.existsSync(`${first.folder}/slow`));
   await first.driver[Symbol.asyncDispose]();
-  expect([await slow, fs.readFileSync(`${first.folder}/journal`, 'utf8')]).toEqual(['old 0 0 driver', 'old closed\n']);
+  expect([await slow, fs.readFileSync(`${first.folder}/journal`, 'utf8')]).toEqual([
+    'old 0 0 driver',
+    'old closed\n',
+  ]);
 
   const before = descriptors();
   const { link, driver } = await counter();
@@ -178,6 +202,9 @@ test('stopping finishes what is in flight, and leaves nothing even during a rest
   process.kill(link.pid, 'SIGKILL');
   await until(() => link.pid === undefined);
   await driver[Symbol.asyncDispose]();
-  expect([await replacing, childrenOf(process.pid, /device|warden/)]).toEqual(['REPLACE_FAILED', []]);
+  expect([await replacing, childrenOf(process.pid, /device|warden/)]).toEqual([
+    'REPLACE_FAILED',
+    [],
+  ]);
   await until(() => descriptors() <= before);
 });

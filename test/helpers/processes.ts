@@ -15,5 +15,7 @@ export const isRunning = (pid) => /\) [^ZX]/.test(readProc(`${pid}/stat`));
 export function childrenOf(pid, pattern = /./) {
   const pids = readdirSync('/proc').filter((name) => /^\d+$/.test(name));
   const isChild = (each) => readProc(`${each}/stat`).match(/\) . (\d+)/)?.[1] === `${pid}`;
-  return pids.filter((each) => isChild(each) && pattern.test(readProc(`${each}/cmdline`))).map(Number);
+  return pids
+    .filter((each) => isChild(each) && pattern.test(readProc(`${each}/cmdline`)))
+    .map(Number);
 }
