@@ -28,16 +28,16 @@ void interrupts_init(void) {
   static struct gate gates[SPURIOUS_VECTOR + 1];
   uintptr_t entry = (uintptr_t)interrupt_entry;
   struct gate gate = {entry, CODE_SEGMENT, INTERRUPT_GATE, entry >> 16, 0};
-  gates[DEVICE_VECTOR] = gates[SPURIOUS_VECTOR] = gate;
+  gates[DEVICE_VECTOR] = gates[EVENT_VECTOR] = gates[SPURIOUS_VECTOR] = gate;
   load_gates(gates, sizeof gates - 1);
   REGISTER(u32, LOCAL_APIC + APIC_SPURIOUS) = APIC_ENABLED | SPURIOUS_VECTOR;
   // Shuts out the 8259.
   REGISTER(u32, LOCAL_APIC + APIC_LINT0) = APIC_MASKED;
 }
 
-void route_interrupt_line(u32 line, bool level_triggered) {
+void route_interrupt_line(u32 line, u8 vector, bool level_triggered) {
   REGISTER(u32, IO_APIC) = IO_APIC_REDIRECTIONS + 2 * line;
-  REGISTER(u32, IO_APIC + IO_APIC_WINDOW) = DEVICE_VECTOR | (level_triggered ? APIC_LEVEL : 0);
+  REGISTER(u32, IO_APIC + IO_APIC_WINDOW) = vector | (level_triggered ? APIC_LEVEL : 0);
 }
 
 void end_interrupt(void) { REGISTER(u32, LOCAL_APIC + APIC_EOI) = 0; }

@@ -15,7 +15,7 @@ typedef uint64_t u64;
 
 #define LOCAL_APIC 0xfee00000u
 // Every device shares one vector: the guest waits for one request at a time.
-enum { DEVICE_VECTOR = 0x30 };
+enum { DEVICE_VECTOR = 0x30, EVENT_VECTOR };
 
 static inline void out8(u16 port, u8 value) {
   __asm__ volatile("outb %0, %1" : : "a"(value), "Nd"(port));
@@ -43,7 +43,7 @@ static inline u64 ticks(void) { return __builtin_ia32_rdtsc(); }
 static inline void barrier(void) { __asm__ volatile("" : : : "memory"); }
 
 void interrupts_init(void);
-void route_interrupt_line(u32 line, bool level_triggered);
+void route_interrupt_line(u32 line, u8 vector, bool level_triggered);
 void wait_for_interrupt(void);
 void end_interrupt(void);
 

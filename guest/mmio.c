@@ -100,7 +100,8 @@ static void add_device(const struct resources *resources) {
   device->acknowledge = acknowledge;
   device->location = resources->base;
   device->bell = resources->base + QUEUE_NOTIFY;
-  route_interrupt_line(resources->line, !(resources->interrupt_flags & EDGE_TRIGGERED));
+  route_interrupt_line(resources->line, DEVICE_VECTOR,
+                       !(resources->interrupt_flags & EDGE_TRIGGERED));
 }
 
 // Looks for the hardware id and then for the resources, which spares us an AML interpreter.

@@ -102,16 +102,20 @@ static void start(struct device *device, u32 features) {
   common->status = ACKNOWLEDGE | DRIVER | FEATURES_OK | DRIVER_OK;
 }
 
-int pci_scan(void) {
-  int found = 0;
-  for (u32 slot = 0; slot < SLOTS; slot++) {
-    u32 ids = read_config(slot, IDS);
-    if ((u16)ids != VIRTIO_VENDOR) continue;
-    found++;
-    struct device *device = claim_device((ids >> 16) - FIRST_DEVICE_ID);
-    if (!device) continue;
+u32 pci_probe(u32 slot) {
+  u32 ids = read_config(slot, IDS);
+  if ((u16)ids != VIRTIO_VENDOR) return 0;
+  u32 type = (ids >> 16) - FIRST_DEVICE_ID;
+  struct device *device = claim_device(type);
+  if (device) {
     device->start = start;
     device->location = slot;
   }
+  return type;
+}
+
+int pci_scan(void) {
+  int found = 0;
+  for (u32 slot = 0; slot < SLOTS; slot++) found += pci_probe(slot) != 0;
   return found;
 }

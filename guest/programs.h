@@ -4,4 +4,5 @@
 
 void demo(void);
 void exercise_disk(u64 count, bool show_progress);
+void follow_events(void);
 void time_round_trips(u64 count);

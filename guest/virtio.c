@@ -7,6 +7,12 @@ struct device *claim_device(u32 type) {
   return type >= BLOCK && type < DEVICE_TYPES && !devices[type].start ? &devices[type] : NULL;
 }
 
+void forget_device(enum device_type type) {
+  struct device *device = &devices[type];
+  device->start = NULL;
+  device->ring.available.index = device->ring.used.index = 0;
+}
+
 struct device *open_device(enum device_type type, u16 queue, u32 features) {
   struct device *device = &devices[type];
   if (!device->start) return NULL;

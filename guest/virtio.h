@@ -45,6 +45,10 @@ struct device {
 
 // The first device of this type that is found claims it; the result is null for the rest.
 struct device *claim_device(u32 type);
+// Lets another device of this type be claimed, and empties the ring for it.
+void forget_device(enum device_type type);
+// The type of the virtio device in a slot, or 0.
+u32 pci_probe(u32 slot);
 // Each says how many devices it found.
 int pci_scan(void);
 int mmio_scan(const void *rsdp);

@@ -9,8 +9,10 @@ Exits 0 when the guest powers off.
   --initramfs PATH
   --cmdline TEXT
   --cpus boot=N          default 1; also max=, max_phys_bits=, nested=
-  --memory size=SIZE     default 512M; also hotplug_method=virtio-mem,
+  --memory size=SIZE     default 512M; also hotplug_method=acpi|virtio-mem,
                          hotplug_size=, hotplugged_size=
+  --memory-zone id=ID,size=SIZE...
+                         also hotplug_size=, hotplugged_size=
   --balloon size=SIZE    also deflate_on_oom=, free_page_reporting=
   --pmem file=PATH...    also size=, discard_writes=
   --disk path=IMAGE...   also readonly=, direct=, num_queues=, queue_size=,

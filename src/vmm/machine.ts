@@ -1,4 +1,5 @@
 import type { DeviceLink } from '../transport/device-link.js';
+import type { DeviceSpec } from './config/device-table.js';
 import type { VmConfig } from './config/schema.js';
 
 /** Why a guest no longer runs. */
@@ -22,6 +23,20 @@ export interface MachineDevice {
   readonly bdf?: string;
 }
 
+/** Changes to a guest that runs or is paused. What is asked of the guest, it does in its own time. */
+export interface HotPlug {
+  /** The memory that ACPI has added, and that the guest has not given back. */
+  readonly moduleBytes: number;
+  /** Starts a device, in `slot` or else the first that is free. Rejects with nothing left behind. */
+  addDevice(spec: DeviceSpec, slot: number | undefined): Promise<Required<MachineDevice>>;
+  /** Asks the guest to eject a device. Once it has, or at its end, the device leaves the config. */
+  removeDevice(id: string): void;
+  /** Checks a new number of vCPUs, and gives the step that makes the change. */
+  planCpus(count: number): () => Promise<void>;
+  /** Likewise, for `moduleBytes`. */
+  planModules(bytes: number): () => void;
+}
+
 /** A booted VM, on whichever hypervisor. Disposing ends the guest and every device process. */
 export interface Machine extends AsyncDisposable {
   readonly devices: readonly MachineDevice[];
@@ -38,6 +53,7 @@ export interface Machine extends AsyncDisposable {
   powerButton?(): void | Promise<void>;
   /** Sends a non-maskable interrupt to every vCPU. */
   nmi?(): void | Promise<void>;
+  readonly hotPlug?: HotPlug;
 }
 
 /** Boots a VM from a valid config. If it rejects, it has left nothing behind. */

@@ -21,10 +21,16 @@ function tablesIn(image) {
   return { XSDT, FACP, APIC, DSDT: at(FACP.readUInt32LE(140)) };
 }
 
-test('the largest machine fits below 1 MiB, and every checksum is right', () => {
+test('the largest machine fits below the generation ID, and every checksum is right', () => {
   const mmioSlots = Array.from({ length: 31 }, (_, i) => i + 1);
-  const image = acpiTables({ bootCpus: 254, maxCpus: 254, hasSerial: true, mmioSlots });
-  expect(BASE + image.length).toBeLessThan(2 ** 20);
+  const image = acpiTables({
+    bootCpus: 254,
+    maxCpus: 254,
+    hasSerial: true,
+    hasModules: true,
+    mmioSlots,
+  });
+  expect(BASE + image.length).toBeLessThan(0xf_f000);
   expect(image.toString('ascii', 0, 8)).toBe('RSD PTR ');
   expect([sum(image.subarray(0, 20)), sum(image.subarray(0, 36))]).toEqual([0, 0]);
   for (const [name, table] of Object.entries(tablesIn(image))) {
@@ -40,7 +46,13 @@ test('iasl reads every table, and compiles the DSDT again without complaint', (t
     expect(status, `${stdout}${stderr}`).toBe(0);
     return `${stdout}${stderr}`;
   };
-  const image = acpiTables({ bootCpus: 2, maxCpus: 3, hasSerial: true, mmioSlots: [1, 10] });
+  const image = acpiTables({
+    bootCpus: 2,
+    maxCpus: 3,
+    hasSerial: true,
+    hasModules: true,
+    mmioSlots: [1, 10],
+  });
   const source = {};
   for (const [name, table] of Object.entries(tablesIn(image))) {
     writeFileSync(join(cwd, `${name}.dat`), table);
@@ -56,6 +68,10 @@ test('iasl reads every table, and compiles the DSDT again without complaint', (t
   ]);
   expect(source.DSDT).toMatch(/VR0A[^]*?LNRO0005[^]*?0xE0090000[^]*?Level, ActiveHigh, Shared/);
   expect(source.DSDT).toMatch(/EisaId \("PNP0501"\)[^]*?0x03F8[^]*?Edge, ActiveHigh/);
+  expect(source.DSDT).toMatch(/Device \(SL1F\)[^]*?_SUN, 0x1F[^]*?GED0.EJCT = 0x1F/);
+  expect(source.DSDT).toMatch(/Device \(CP02\)[^]*?_MAT[^]*?SSTA \(0x0102\)/);
+  expect(source.DSDT).toMatch(/Device \(MM1F\)[^]*?PNP0C80[^]*?SCRS \(0x021F\)/);
+  expect(source.DSDT).toMatch(/ACPI0013[^]*?SystemIO, 0x0610[^]*?Notify \(\\_SB.PWRB, Local2\)/);
 });
 
 test.each([

@@ -6,7 +6,7 @@ import { ControlLoop } from 'belltrap/vmm';
 import { GiB, MiB } from '../../src/base/size.js';
 import { enterKernel } from '../../src/vmm/arch/x86/cpu-setup.js';
 import { IoManager } from '../../src/vmm/bus/io-manager.js';
-import { GuestRam } from '../../src/vmm/guest-ram.js';
+import { GuestRam } from '../../src/vmm/memory/guest-ram.js';
 import { KvmVm } from '../../src/vmm/kvm/kvm-vm.js';
 import { Vcpu } from '../../src/vmm/kvm/vcpu.js';
 import { needs } from '../helpers/needs.js';

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { listDevices } from '../../src/vmm/config/device-table.js';
 import { configFromFlags, splitFlags } from '../../src/vmm/config/flags.js';
+import { hotplugAreas } from '../../src/vmm/config/memory-devices.js';
 import { validateVmConfig } from '../../src/vmm/config/validate.js';
 import { ControlLoop } from '../../src/vmm/index.js';
 import { makeImage } from '../helpers/block.js';
@@ -26,11 +27,13 @@ test('windows lie past RAM and apart, and stay put when another goes', () => {
   expect(windows()).toEqual([
     { id: '_pmem0', base: 8 * GiB, size: 4 * MiB, file: { path: file, mode: 'private' } },
     { id: '_pmem1', base: 9 * GiB, size: 2 * MiB, file: { path: folder, mode: 'temporary' } },
-    { id: '__mem', base: 6 * GiB, size: 1152 * MiB },
+  ]);
+  expect(hotplugAreas(config.memory)).toMatchObject([
+    { deviceId: '__mem', window: { base: 6 * GiB, size: 1152 * MiB } },
   ]);
   config.pmem[0] = { file };
   config.pmem.reverse();
-  expect(windows().map(({ base }) => base / GiB)).toEqual([9, 8, 6]);
+  expect(windows().map(({ base }) => base / GiB)).toEqual([9, 8]);
 });
 
 test.for([
@@ -38,6 +41,12 @@ test.for([
   ['--memory hotplugged_size=2M', /up to the hotplug_size of 0 B/],
   [`${VIRTIO_MEM},hotplug_size=100M`, /multiple of 128 MiB/],
   [`${VIRTIO_MEM},hotplug_size=1G,hotplugged_size=1M`, /multiple of 2 MiB/],
+  ['--memory hotplug_size=1G,hotplugged_size=2M', /multiple of 128 MiB/],
+  ['--memory size=1G --memory-zone id=a,size=1G', /give size=0/],
+  ['--memory-zone id=a,size=1G id=a,size=1G', /two zones have the id a/],
+  ['--memory-zone id=a,size=0', /memory.zones.0.size, 0 bytes/],
+  ['--memory-zone id=a,size=1G,hotplug_size=1G', /give hotplug_method=virtio-mem/],
+  ['--memory-zone id=a,size=1G,file=FILE', /file is not supported/],
   ['--pmem file=FILE.missing', /cannot open .*no such file/],
   ['--pmem file=FILE', /multiple of 2 MiB/],
   ['--pmem file=FILE,size=4M', /has only 3145728 bytes/],

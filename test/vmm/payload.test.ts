@@ -7,7 +7,7 @@ import { PayloadError } from 'belltrap/vmm';
 import { GiB, MiB } from '../../src/base/size.js';
 import { Payload } from '../../src/vmm/arch/x86/boot/payload.js';
 import { ramRanges } from '../../src/vmm/arch/x86/layout.js';
-import { GuestRam } from '../../src/vmm/guest-ram.js';
+import { GuestRam } from '../../src/vmm/memory/guest-ram.js';
 import { scratch } from '../helpers/scratch.js';
 import { pvhElf } from './fakes.js';
 

@@ -13,7 +13,8 @@ const INTEGERS = [
   [0x0e, field.u53],
 ] as const;
 
-const join = (...parts: (Aml | number[])[]): Buffer =>
+/** Terms, or raw bytes, one after another. */
+export const join = (...parts: (Aml | number[])[]): Buffer =>
   Buffer.concat(parts.map((part) => Uint8Array.from(part)));
 
 /** An opcode, a PkgLength, which counts itself (section 20.2.4), and a body. */

@@ -7,7 +7,7 @@ import type { CharEndConfig } from '../../sys/char-end.js';
 import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
-import { type DeviceWindow, hotplugWindow, pmemWindows } from './memory-devices.js';
+import { type DeviceWindow, hotplugAreas, pmemWindows } from './memory-devices.js';
 import { type RateLimited, rateLimitOf } from './rate-limits.js';
 import { FOLDER_OPTIONS, type VmConfig } from './schema.js';
 
@@ -96,7 +96,7 @@ function rows<Entry extends Placement>(
 
 /** In the order in which the guest finds them. */
 function table(config: VmConfig): Row[] {
-  const [hotplug, windows] = [hotplugWindow(config), pmemWindows(config)];
+  const windows = pmemWindows(config);
   return [
     ...rows(config.console.mode === 'Off' ? [] : config.console, '__console', (console) => ({
       device: 'console',
@@ -129,7 +129,7 @@ function table(config: VmConfig): Row[] {
     ),
     ...rows(config.pmem, '_pmem', (pmem) => {
       const window = windows.get(pmem)!;
-      const file = window.file?.mode === 'temporary' ? undefined : pmem.file;
+      const file = window.file.mode === 'temporary' ? undefined : pmem.file;
       const place = { address: window.base, size: window.size };
       return {
         device: 'pmem',
@@ -145,15 +145,12 @@ function table(config: VmConfig): Row[] {
         freePageReporting: balloon.free_page_reporting,
       },
     })),
-    ...rows(hotplug && {}, '__mem', () => ({
-      device: 'mem',
-      window: hotplug,
-      options: {
-        address: hotplug?.base,
-        size: hotplug?.size,
-        requestedSize: config.memory.hotplugged_size,
-      },
-    })),
+    ...hotplugAreas(config.memory).flatMap(({ owner, window, deviceId }) =>
+      rows(deviceId ? {} : [], deviceId ?? '', () => ({
+        device: 'mem',
+        options: { address: window.base, size: window.size, requestedSize: owner.hotplugged_size },
+      })),
+    ),
     ...rows(config.components, '_component', ({ module, options, watch }) => ({
       device: resolve(module),
       watch,

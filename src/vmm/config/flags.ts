@@ -26,6 +26,7 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
     schema: schemas.MemorySchema,
     complete: (given) => ({ size: schemas.DEFAULT_MEMORY, ...given }),
   },
+  'memory-zone': { schema: schemas.MemoryZoneSchema, list: 'zones' },
   disk: {
     schema: schemas.DiskSchema,
     list: 'disks',
@@ -67,7 +68,7 @@ const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
 const LACKING_FLAGS = [
-  ...['vsock', 'memory-zone', 'restore'],
+  ...['vsock', 'restore'],
   ...['api-socket', 'event-monitor', 'dbus-service-name', 'dbus-object-path'],
   ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],
@@ -153,5 +154,6 @@ export function configFromFlags(
       json[name] = parseGroup(name, singleValue(name, values));
     }
   }
+  if (json.zones) json.memory = { size: 0, ...(json.memory as Json), zones: json.zones };
   return parseVmConfig(json);
 }

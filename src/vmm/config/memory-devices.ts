@@ -2,7 +2,8 @@
 import { statSync } from 'node:fs';
 import { BelltrapError, codeOf, reasonOf, UsageError } from '../../base/errors.js';
 import { alignUp, formatSize, GiB, hex, MiB } from '../../base/size.js';
-import { firstFreeAddress } from '../arch/x86/layout.js';
+import { PAGE_SIZE } from '../../memory/memory-region.js';
+import { firstFreeAddress, LARGEST_MEMORY_BLOCK } from '../arch/x86/layout.js';
 import type { BusRange } from '../bus/bus.js';
 import type { VmConfig } from './schema.js';
 
@@ -13,8 +14,7 @@ const SECTION = 128 * MiB;
 
 /** Guest addresses that the monitor maps for a device, and leaves out of the memory map. */
 export interface DeviceWindow extends BusRange {
-  /** Without one, the window is RAM, and every device process can reach it. */
-  readonly file?: {
+  readonly file: {
     readonly path: string;
     /** `private` keeps writes from the file. For `temporary`, the path is a folder to make it in. */
     readonly mode: 'shared' | 'private' | 'temporary';
@@ -23,10 +23,35 @@ export interface DeviceWindow extends BusRange {
 
 type Pmem = NonNullable<VmConfig['pmem']>[number];
 
-/** Where memory that is added after boot goes, if any can be. */
-export function hotplugWindow({ memory }: VmConfig): DeviceWindow | undefined {
-  if (!memory.hotplug_size) return undefined;
-  return { base: firstFreeAddress(memory.size), size: memory.hotplug_size };
+type Memory = VmConfig['memory'];
+/** The whole of the memory, or a zone of it. */
+export type Resizable = Pick<Memory, 'size' | 'hotplug_size' | 'hotplugged_size'>;
+
+/** Where the memory that is added to a guest, or to one of its zones, goes. */
+export interface HotplugArea {
+  /** Its part of the config. */
+  readonly owner: Resizable;
+  readonly window: BusRange;
+  /** The ID of its virtio-mem device. With none, ACPI plugs modules into it. */
+  readonly deviceId: string | undefined;
+}
+
+/** The memory that the guest boots with. */
+export function bootMemory({ size, zones = [] }: Pick<Memory, 'size' | 'zones'>): number {
+  return zones.reduce((sum, zone) => sum + zone.size, size);
+}
+
+/** In order of address. */
+export function hotplugAreas(memory: Memory): HotplugArea[] {
+  const zones = (memory.zones ?? []).map((zone) => [zone, `__mem_${zone.id}`] as const);
+  const whole = [memory, memory.hotplug_method === 'VirtioMem' ? '__mem' : undefined] as const;
+  let base = firstFreeAddress(bootMemory(memory));
+  return [whole, ...zones].flatMap(([owner, deviceId]) => {
+    if (!owner.hotplug_size) return [];
+    const window = { base, size: owner.hotplug_size };
+    base = alignUp(base + window.size, LARGEST_MEMORY_BLOCK);
+    return [{ owner, window, deviceId }];
+  });
 }
 
 /** A pmem file's size, and how it is to be mapped. */
@@ -58,7 +83,11 @@ function inspect({ file: path, size: given, discard_writes }: Pmem): Omit<Device
  */
 export function pmemWindows(config: VmConfig): Map<Pmem, DeviceWindow> {
   const { memory, pmem: all = [] } = config;
-  const below = { base: 0, size: firstFreeAddress(memory.size) + (memory.hotplug_size ?? 0) };
+  const last = hotplugAreas(memory).at(-1)?.window;
+  const below = {
+    base: 0,
+    size: last ? last.base + last.size : firstFreeAddress(bootMemory(memory)),
+  };
   const windows = new Map<Pmem, DeviceWindow>();
   const inTheWay = (base: number, size: number): BusRange | undefined =>
     [below, ...windows.values()].find((at) => at.base < base + size && base < at.base + at.size);
@@ -78,22 +107,45 @@ export function pmemWindows(config: VmConfig): Map<Pmem, DeviceWindow> {
   return windows;
 }
 
-/** Checks the sizes of the balloon and of virtio-mem, at boot and when either is resized. */
-export function checkMemorySizes({ memory, balloon }: Pick<VmConfig, 'memory' | 'balloon'>): void {
-  const { hotplug_size: most = 0, hotplugged_size: plugged = 0 } = memory;
-  if (most > 0 && memory.hotplug_method !== 'VirtioMem') {
+function checkZones({ size, zones = [], hotplug_size, hotplug_method }: Memory): void {
+  if (zones.length > 0 && (size > 0 || hotplug_size)) {
+    throw new UsageError('with zones, memory has no size or hotplug_size of its own: give size=0');
+  }
+  zones.forEach((zone, i) => {
+    if (zones.findIndex(({ id }) => id === zone.id) < i) {
+      throw new BelltrapError('DUPLICATE_ID', `two zones have the id ${zone.id}: change one`);
+    }
+    if (zone.hotplug_size && hotplug_method !== 'VirtioMem') {
+      throw new UsageError(`zone ${zone.id} has a hotplug_size: give hotplug_method=virtio-mem`);
+    }
+  });
+}
+
+function checkResizable(name: string, part: Resizable, step: number): void {
+  const { size, hotplug_size: most = 0, hotplugged_size: plugged = 0 } = part;
+  if (size === 0 || size % PAGE_SIZE !== 0) {
     throw new UsageError(
-      'memory hot-plug by ACPI is not supported: give hotplug_method=virtio-mem',
+      `${name}.size, ${size} bytes, is not one or more whole pages: write it like 512M`,
     );
   }
   if (most % SECTION !== 0) {
-    throw new UsageError(`memory.hotplug_size must be a multiple of ${formatSize(SECTION)}`);
+    throw new UsageError(`${name}.hotplug_size must be a multiple of ${formatSize(SECTION)}`);
   }
-  if (plugged > most || plugged % HUGE_PAGE !== 0) {
-    const rule = `a multiple of ${formatSize(HUGE_PAGE)}, up to the hotplug_size of ${formatSize(most)}`;
-    throw new UsageError(`memory.hotplugged_size must be ${rule}, not ${formatSize(plugged)}`);
+  if (plugged > most || plugged % step !== 0) {
+    const rule = `a multiple of ${formatSize(step)}, up to the hotplug_size of ${formatSize(most)}`;
+    throw new UsageError(`${name}.hotplugged_size must be ${rule}, not ${formatSize(plugged)}`);
   }
-  const total = memory.size + plugged;
+}
+
+/** Checks the sizes of the memory, its zones and the balloon, at boot and when one is resized. */
+export function checkMemorySizes({ memory, balloon }: Pick<VmConfig, 'memory' | 'balloon'>): void {
+  const { zones = [] } = memory;
+  const step = memory.hotplug_method === 'VirtioMem' ? HUGE_PAGE : SECTION;
+  checkZones(memory);
+  if (zones.length === 0) checkResizable('memory', memory, step);
+  zones.forEach((zone, i) => checkResizable(`memory.zones.${i}`, zone, step));
+  const parts: Resizable[] = [memory, ...zones];
+  const total = parts.reduce((sum, part) => sum + part.size + (part.hotplugged_size ?? 0), 0);
   if (balloon && balloon.size >= total) {
     throw new UsageError(`balloon.size would take all ${formatSize(total)} of memory: give less`);
   }

@@ -57,6 +57,22 @@ export const CpusSchema = group({
   profile: v.optional(choice('Host'), 'Host'),
 });
 
+/** A part of the guest's memory that can be resized by itself. */
+export const MemoryZoneSchema = group({
+  id: path(),
+  size: size(),
+  file: absent(),
+  shared: toggle(false),
+  hugepages: lackingToggle(),
+  hugepage_size: absent(),
+  host_numa_node: absent(),
+  hotplug_size: v.optional(size()),
+  hotplugged_size: v.optional(size()),
+  prefault: toggle(false),
+  reserve: toggle(false),
+  mergeable: toggle(false),
+});
+
 export const MemorySchema = group({
   size: size(),
   mergeable: toggle(false),
@@ -69,7 +85,7 @@ export const MemorySchema = group({
   prefault: toggle(false),
   reserve: toggle(false),
   thp: toggle(true),
-  zones: absent(),
+  zones: listOf(MemoryZoneSchema),
 });
 
 export const DiskSchema = group({

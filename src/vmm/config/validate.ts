@@ -1,6 +1,5 @@
 import { statSync } from 'node:fs';
 import { UsageError } from '../../base/errors.js';
-import { PAGE_SIZE } from '../../memory/memory-region.js';
 import { listDevices } from './device-table.js';
 import { checkMemorySizes } from './memory-devices.js';
 import type { VmConfig } from './schema.js';
@@ -44,7 +43,7 @@ function checkCharEnds(config: VmConfig): void {
 
 /** Checks how the fields of a config go together. As in Cloud Hypervisor, this waits for boot. */
 export function validateVmConfig(config: VmConfig): void {
-  const { payload, cpus, memory, disks = [] } = config;
+  const { payload, cpus, disks = [] } = config;
   demand(
     !!(payload?.kernel ?? payload?.firmware),
     'there is nothing to boot: give --kernel or --firmware',
@@ -53,10 +52,6 @@ export function validateVmConfig(config: VmConfig): void {
   demand(
     cpus.max_vcpus >= cpus.boot_vcpus,
     `cpus.max_vcpus is below the ${cpus.boot_vcpus} that boot: raise it`,
-  );
-  demand(
-    memory.size > 0 && memory.size % PAGE_SIZE === 0,
-    `memory.size, ${memory.size} bytes, is not one or more whole pages: write it like 512M`,
   );
   disks.forEach(({ path, queue_size: size, vhost_user: outside, vhost_socket: socket }, i) => {
     demand(outside || !socket, `disks.${i} has a socket: add vhost_user=on`);

@@ -1,8 +1,8 @@
 // Which function carries out each command.
 import { packageVersion } from '../../base/package-root.js';
+import type { DeviceEntry, DeviceKind } from '../config/device-lists.js';
 import type { CommandName, CommandRequest, CommandResult } from './commands.js';
 import type { LifeCycle } from './life-cycle.js';
-import { resizeMemory } from './resize-memory.js';
 import { restartDevice } from './restart-device.js';
 import { collectCounters, describeVm } from './vm-info.js';
 
@@ -11,6 +11,11 @@ export type Handler<Name extends CommandName> = (
   vm: LifeCycle,
   request: CommandRequest<Name>,
 ) => CommandResult<Name> | Promise<CommandResult<Name>>;
+
+const adding =
+  (kind: DeviceKind) =>
+  async (vm: LifeCycle, entry: DeviceEntry): Promise<CommandResult<'vm.add-disk'>> =>
+    (await import('./hot-plug.js')).addDevice(vm, kind, entry);
 
 /** A command that has no handler is refused by name. */
 export const HANDLERS: { readonly [Name in CommandName]?: Handler<Name> } = {
@@ -34,10 +39,15 @@ export const HANDLERS: { readonly [Name in CommandName]?: Handler<Name> } = {
   'vm.power-button': (vm) => vm.ask('powerButton'),
   'vm.nmi': (vm) => vm.ask('nmi'),
   'vm.restart-device': restartDevice,
-  'vm.resize': async (vm, sizes) => {
-    const config = vm.created();
-    vm.hub.report('vm', 'resizing');
-    await resizeMemory(config, vm.machine, sizes);
-    vm.hub.report('vm', 'resized');
-  },
+  'vm.resize': async (vm, request) => (await import('./resize.js')).resize(vm, request),
+  'vm.resize-zone': async (vm, request) => (await import('./resize.js')).resizeZone(vm, request),
+  'vm.resize-disk': async (vm, request) => (await import('./resize.js')).resizeDisk(vm, request),
+  'vm.add-disk': adding('disks'),
+  'vm.add-net': adding('net'),
+  'vm.add-fs': adding('fs'),
+  'vm.add-pmem': adding('pmem'),
+  'vm.add-vsock': adding('vsock'),
+  'vm.add-generic-vhost-user': adding('generic_vhost_user'),
+  'vm.add-component': adding('components'),
+  'vm.remove-device': async (vm, { id }) => (await import('./hot-plug.js')).removeDevice(vm, id),
 };

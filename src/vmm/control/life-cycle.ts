@@ -3,7 +3,7 @@ import { SerialExecutor } from '../../base/serial-executor.js';
 import type { VmConfig } from '../config/schema.js';
 import { validateVmConfig } from '../config/validate.js';
 import { CommandError, MachineError, StateError } from '../errors.js';
-import type { GuestStop, Hypervisor, Machine, MachineListener } from '../machine.js';
+import type { GuestStop, HotPlug, Hypervisor, Machine, MachineListener } from '../machine.js';
 import { EventHub } from './events.js';
 import type { VmCounters, VmState } from './responses.js';
 import { collectCounters } from './vm-info.js';
@@ -49,6 +49,15 @@ export class LifeCycle {
   /** Gives the failure, if any, that the guest that was last started ends with. */
   get finished(): Promise<Error | undefined> | undefined {
     return this.run?.finished;
+  }
+
+  get hasGuest(): boolean {
+    return this.state === 'Running' || this.state === 'Paused';
+  }
+
+  /** Nothing while there is no guest to tell of a change. */
+  get hotPlug(): HotPlug | undefined {
+    return this.hasGuest ? this.machine?.hotPlug : undefined;
   }
 
   created(): VmConfig {
@@ -184,10 +193,6 @@ export class LifeCycle {
       this.hub.report('vmm', 'shutdown');
       this.hub.close();
     }
-  }
-
-  private get hasGuest(): boolean {
-    return this.state === 'Running' || this.state === 'Paused';
   }
 
   private async onGuestStop(run: Run, stop: GuestStop): Promise<void> {

@@ -1,12 +1,14 @@
 import { type CharEnd, openCharEnd } from '../../sys/char-end.js';
+import { Notice, Socket } from '../acpi/event-registers.js';
 import { Board } from '../arch/x86/board.js';
 import { Payload } from '../arch/x86/boot/payload.js';
-import { charEndOf, listDevices } from '../config/device-table.js';
+import { charEndOf, type DeviceSpec, listDevices } from '../config/device-table.js';
 import type { VmConfig } from '../config/schema.js';
-import { type RunningDevice, startDevices, stopDevices } from '../device-set.js';
-import { MachineError } from '../errors.js';
-import type { Hypervisor, Machine, MachineDevice, MachineListener } from '../machine.js';
+import { DeviceRoster } from '../device-roster.js';
+import { CommandError, MachineError } from '../errors.js';
+import type { HotPlug, Hypervisor, Machine, MachineDevice, MachineListener } from '../machine.js';
 import { bdfOf } from '../pci/pci-bus.js';
+import { settleAll } from '../settle-all.js';
 import { probeKvm } from './host.js';
 
 function checkHost({ isLinux }: Payload): void {
@@ -15,19 +17,22 @@ function checkHost({ isLinux }: Payload): void {
 }
 
 /** What lasts across reboots: device processes and the serial port's end. Each boot has a `Board`. */
-class KvmMachine implements Machine {
-  private running: readonly RunningDevice[] = [];
+export class KvmMachine implements Machine, HotPlug {
+  readonly hotPlug: HotPlug = this;
+  private readonly roster: DeviceRoster;
   private serial: CharEnd | undefined;
-  private board: Board | undefined;
+  private current: Board | undefined;
 
   constructor(
     private readonly config: VmConfig,
     private readonly listener: MachineListener,
-  ) {}
+  ) {
+    this.roster = new DeviceRoster(config, listener);
+  }
 
   get devices(): MachineDevice[] {
     const pci = this.config.transport === 'Pci';
-    return this.running.map(({ id, link, slot }) => ({
+    return this.roster.all.map(({ id, link, slot }) => ({
       id,
       link,
       ...(pci && { bdf: bdfOf(slot) }),
@@ -38,50 +43,105 @@ class KvmMachine implements Machine {
     return this.serial?.pty;
   }
 
+  get moduleBytes(): number {
+    return this.current?.modules?.bytes ?? 0;
+  }
+
   async boot(): Promise<void> {
     using payload = new Payload(this.config);
     checkHost(payload);
     // Processes take longest, so the VM is built while they start.
-    const [started, built] = await Promise.allSettled([
-      startDevices(listDevices(this.config), this.listener).then(
-        (devices) => (this.running = devices),
-      ),
-      new Promise(setImmediate).then(() => this.build(payload)),
+    await settleAll([
+      this.roster.start(listDevices(this.config)),
+      new Promise(setImmediate).then(() => this.build().load(payload)),
     ]);
-    if (started.status === 'rejected') throw started.reason;
-    if (built.status === 'rejected') throw built.reason;
     if (this.config.serial.mode !== 'Off')
       this.serial = openCharEnd(charEndOf(this.config, 'serial'));
-    this.start(built.value);
+    this.start();
   }
 
   async reboot(): Promise<void> {
     using payload = new Payload(this.config);
     checkHost(payload);
     const { board } = this;
-    this.board = undefined;
-    await board?.stop({ resetDevices: true });
-    this.start(this.build(payload));
+    this.current = undefined;
+    await board.stop({ resetDevices: true });
+    await this.roster.finishRemovals();
+    this.build().load(payload);
+    this.start();
+  }
+
+  pause(): Promise<void> {
+    return this.board.pause();
+  }
+
+  resume(): Promise<void> {
+    return this.board.resume();
+  }
+
+  powerButton(): void {
+    this.board.events.notify(Socket.PowerButton, Notice.Changed);
+  }
+
+  nmi(): void {
+    this.board.nmi();
+  }
+
+  async addDevice(spec: DeviceSpec, wanted: number | undefined): Promise<Required<MachineDevice>> {
+    this.checkPci();
+    const { devices } = this.board;
+    const { id, link, slot } = await this.roster.add(spec, wanted, (device) =>
+      devices.plug(device, { hotPlugged: true }),
+    );
+    return { id, link, bdf: bdfOf(slot) };
+  }
+
+  removeDevice(id: string): void {
+    this.checkPci();
+    const { slot } = this.roster.all.find((device) => device.id === id)!;
+    this.roster.leaving.add(id);
+    this.board.events.askToEject(Socket.Pci + slot);
+  }
+
+  planCpus(count: number): () => Promise<void> {
+    return this.board.cpus.plan(count);
+  }
+
+  planModules(bytes: number): () => void {
+    return this.board.modules!.plan(bytes);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    const { board, running, serial } = this;
-    [this.board, this.running, this.serial] = [undefined, [], undefined];
+    const { current, roster, serial } = this;
+    [this.current, this.serial] = [undefined, undefined];
     // A device that is told to stop finishes its work by itself, so it needs no reset first.
-    const stopped = board?.stop({ resetDevices: false });
-    await Promise.all([stopped, stopDevices(running), serial?.[Symbol.asyncDispose]()]);
+    const stopped = current?.stop({ resetDevices: false });
+    await Promise.all([stopped, roster[Symbol.asyncDispose](), serial?.[Symbol.asyncDispose]()]);
   }
 
-  private build(payload: Payload): Board {
-    this.board = new Board(this.config, this.listener);
-    this.board.load(payload);
-    return this.board;
+  private get board(): Board {
+    return this.current!;
   }
 
-  private start(board: Board): void {
-    board.plug(this.running, this.serial);
-    this.serial?.start();
-    board.start();
+  private checkPci(): void {
+    if (this.config.transport === 'Pci') return;
+    const message = 'virtio-mmio devices cannot come and go: use the PCI transport, or shut down';
+    throw new CommandError('UNSUPPORTED', message);
+  }
+
+  private build(): Board {
+    const { config, listener, roster } = this;
+    this.current = new Board(config, { ...listener, ejected: (device) => roster.retire(device) });
+    this.current.build();
+    return this.current;
+  }
+
+  private start(): void {
+    const { board, roster, serial } = this;
+    board.plug(roster.all, serial);
+    board.describe(roster.all);
+    serial?.start();
+    board.cpus.run();
   }
 }
 

@@ -32,6 +32,10 @@ export class PciBus {
     this.slots.set(slot, device);
   }
 
+  unplug(slot: number): void {
+    this.slots.delete(slot);
+  }
+
   at(bus: number, slot: number, functionNumber: number): PciFunction | undefined {
     return bus === 0 && functionNumber === 0 ? this.slots.get(slot) : undefined;
   }

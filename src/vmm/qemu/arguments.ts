@@ -1,3 +1,4 @@
+import { bootMemory } from '../config/memory-devices.js';
 import type { VmConfig } from '../config/schema.js';
 import { qemuOption } from './devices.js';
 import { Channel } from './qemu-process.js';
@@ -10,7 +11,7 @@ const chardev = (id: keyof typeof Channel): string[] => [
 /** QEMU's arguments for all of a VM but its vhost-user devices. It starts paused. */
 export function machineArguments(config: VmConfig, consoleSlot: number | undefined): string[] {
   const { kernel, firmware = '', initramfs, cmdline } = config.payload ?? {};
-  const size = `${config.memory.size}B`;
+  const size = `${bootMemory(config.memory)}B`;
   const optional = (flag: string, value?: string): string[] => (value ? [flag, value] : []);
   const virtioConsole = (slot: number): string[] => [
     ...chardev('console'),

@@ -62,13 +62,13 @@ const CLASSES: Partial<Record<number, number>> = {
 };
 const OTHER_CLASS = 0x00ff;
 
-/** The header of a virtio function, left as firmware would: BAR assigned and decoded. */
-export function virtioConfigSpace({ link, address, line }: VirtioSlot): ConfigSpace {
+/** The header of a virtio function, left as firmware would: BAR assigned and, at boot, decoded. */
+export function virtioConfigSpace({ link, address, line, hotPlugged }: VirtioSlot): ConfigSpace {
   const { type } = link.description;
   const header = {
     vendor: VIRTIO_VENDOR,
     device: MODERN_DEVICE_BASE + type,
-    command: PciCommand.Memory,
+    command: hotPlugged ? 0 : PciCommand.Memory,
     revision: 1,
     classCode: CLASSES[type] ?? OTHER_CLASS,
     bars: [address],

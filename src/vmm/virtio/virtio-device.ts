@@ -112,12 +112,36 @@ export class VirtioDevice implements Disposable {
     return this.call('config write', () => this.config.write(offset, data));
   }
 
+  /** Once this resolves, its requests are finished and it takes no more. */
+  pause(): Promise<void> {
+    return this.calls.run(async () => {
+      try {
+        if (this.wires) await this.link.pause();
+      } catch (error) {
+        // One that has stopped for good is no reason to keep the guest running.
+        if (!this.broken) throw error;
+      }
+    });
+  }
+
+  /** A device that cannot go on asks the driver for a reset. */
+  resume(): Promise<void> {
+    return this.calls.run(async () => {
+      if (!this.wires) return;
+      await this.link.resume().catch((error: unknown) => this.fail(messageOf(error)));
+    });
+  }
+
   /** Cuts the device off from the guest. Its process is the caller's, to `reset` first or to end. */
   [Symbol.dispose](): void {
     this.subscription[Symbol.dispose]();
     this.disposed = true;
     this.touched = false;
     void this.reset();
+  }
+
+  private get broken(): boolean {
+    return (this.state.status & DeviceStatus.NeedsReset) !== 0;
   }
 
   private get features(): bigint {

@@ -1,6 +1,7 @@
 import type { DeviceLink, SharedRegion } from '../../transport/device-link.js';
 import type { Bus } from '../bus/bus.js';
 import type { InterruptController, LevelInterrupt } from '../interrupts/interrupt.js';
+import type { VirtioDevice } from './virtio-device.js';
 
 /** The most queues of one device: what fits the MSI-X table and the bell page. */
 export const MAX_QUEUES = 1024;
@@ -26,12 +27,13 @@ export interface VirtioSlot {
   readonly link: DeviceLink;
   /** Where its registers start out. */
   readonly address: number;
+  /** It arrives under a running guest, which may have put something else at `address`. */
+  readonly hotPlugged?: boolean;
   readonly line: number;
   readonly interrupt: LevelInterrupt;
 }
 
 /** A device on either transport, as its machine holds it. Disposing takes it off the bus. */
 export interface VirtioTransport extends Disposable {
-  /** As if the driver had written status 0. */
-  reset(): Promise<void>;
+  readonly device: VirtioDevice;
 }

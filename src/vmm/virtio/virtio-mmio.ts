@@ -64,7 +64,7 @@ const VERSION = 2;
  * interrupt, so those are relayed.
  */
 export class VirtioMmio implements BusDevice, VirtioTransport {
-  private readonly device: VirtioDevice;
+  readonly device: VirtioDevice;
   private readonly registers: RegisterBlock<typeof MmioRegisters.fields>;
 
   constructor(
@@ -111,10 +111,6 @@ export class VirtioMmio implements BusDevice, VirtioTransport {
   write(_base: number, offset: number, data: Uint8Array): Access {
     if (offset < MmioRegisters.size) return this.registers.write(offset, data);
     return this.device.writeConfig(offset - MmioRegisters.size, data);
-  }
-
-  reset(): Promise<void> {
-    return this.device.reset();
   }
 
   [Symbol.dispose](): void {

@@ -27,7 +27,7 @@ export class VirtioPci implements PciFunction, BusDevice, VirtioTransport {
   private readonly space: ConfigSpace;
   private readonly bar: MemoryBar;
   private readonly msix: Msix;
-  private readonly device: VirtioDevice;
+  readonly device: VirtioDevice;
   private readonly common: RegisterBlock<typeof CommonConfig.fields>;
   private readonly windowAt: number;
 
@@ -90,10 +90,6 @@ export class VirtioPci implements PciFunction, BusDevice, VirtioTransport {
     if (offset >= Bar.pending) return;
     if (offset >= Bar.device) return this.device.writeConfig(offset - Bar.device, data);
     return this.common.write(offset, data);
-  }
-
-  reset(): Promise<void> {
-    return this.device.reset();
   }
 
   [Symbol.dispose](): void {

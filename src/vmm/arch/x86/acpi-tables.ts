@@ -3,6 +3,7 @@ import { struct } from '../../../base/struct.js';
 import { AcpiImage, table } from '../../acpi/tables.js';
 import { dsdt, type Platform } from './dsdt.js';
 import { Boot, IOAPIC_ADDRESS, LAPIC_ADDRESS, Ports } from './layout.js';
+import { localApicEntry } from './local-apic-entry.js';
 import { RESET_VALUE } from './power-port.js';
 
 // ACPI 6.4, sections 5.2.3.2, 5.2.9 and 5.2.12. The layouts start after the table header.
@@ -34,17 +35,15 @@ const FadtFlag = { NoPowerButton: 0x10, NoSleepButton: 0x20, Reset: 1 << 10, Red
 const SYSTEM_IO = 1;
 
 const Madt = struct({ localApic: field.u32, flags: field.u32 });
-const ENTRY = { type: field.u8, length: field.u8 };
-const LocalApic = struct({ ...ENTRY, processor: field.u8, id: field.u8, flags: field.u32 });
 const IoApic = struct({
-  ...ENTRY,
+  type: field.u8,
+  length: field.u8,
   id: field.u8,
   reserved: field.pad(1),
   address: field.u32,
   firstLine: field.u32,
 });
-const EntryType = { LocalApic: 0, IoApic: 1 };
-const CpuFlag = { Enabled: 1, OnlineCapable: 2 };
+const IO_APIC_ENTRY = 1;
 
 /** Hardware-reduced ACPI: the guest looks for no PIC, PIT or power-management block. */
 function fadt(dsdtAddress: number): Buffer {
@@ -64,12 +63,8 @@ function fadt(dsdtAddress: number): Buffer {
 }
 
 function madt({ bootCpus, maxCpus }: Platform): Buffer {
-  const cpus = Array.from({ length: maxCpus }, (_, id) => {
-    const flags = id < bootCpus ? CpuFlag.Enabled : CpuFlag.OnlineCapable;
-    const entry = { type: EntryType.LocalApic, length: LocalApic.size };
-    return LocalApic.encode({ ...entry, processor: id, id, flags });
-  });
-  const ioApic = { type: EntryType.IoApic, length: IoApic.size, address: IOAPIC_ADDRESS };
+  const cpus = Array.from({ length: maxCpus }, (_, id) => localApicEntry(id, id < bootCpus));
+  const ioApic = { type: IO_APIC_ENTRY, length: IoApic.size, address: IOAPIC_ADDRESS };
   return table(
     'APIC',
     5,

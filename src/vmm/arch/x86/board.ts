@@ -1,16 +1,12 @@
-import { UsageError } from '../../../base/errors.js';
-import { formatSize } from '../../../base/size.js';
+import { randomBytes } from 'node:crypto';
 import type { CharEnd } from '../../../sys/char-end.js';
 import { ioctl } from '../../../sys/fd.js';
-import type { BusRange } from '../../bus/bus.js';
+import { EventDevice } from '../../acpi/event-device.js';
 import { IoManager } from '../../bus/io-manager.js';
 import { Cleanup } from '../../cleanup.js';
-import { listDevices } from '../../config/device-table.js';
-import type { DeviceWindow } from '../../config/memory-devices.js';
+import { bootMemory, hotplugAreas } from '../../config/memory-devices.js';
 import type { VmConfig } from '../../config/schema.js';
 import type { RunningDevice } from '../../device-set.js';
-import { mapFile } from '../../file-window.js';
-import { GuestRam } from '../../guest-ram.js';
 import { InterruptSource } from '../../interrupts/interrupt-source.js';
 import { SharedLine } from '../../interrupts/shared-line.js';
 import { KvmIrqChip } from '../../kvm/irq-chip.js';
@@ -19,135 +15,173 @@ import { Vcpu } from '../../kvm/vcpu.js';
 import { I8042 } from '../../legacy/i8042.js';
 import { SerialPort } from '../../legacy/serial-port.js';
 import type { GuestStop, MachineListener } from '../../machine.js';
-import { PciBus } from '../../pci/pci-bus.js';
-import type { VirtioHost, VirtioTransport } from '../../virtio/virtio-host.js';
-import { VirtioMmio } from '../../virtio/virtio-mmio.js';
-import { VirtioPci } from '../../virtio/virtio-pci.js';
+import { BoardMemory } from '../../memory/board-memory.js';
+import { MemoryModules } from '../../memory/memory-modules.js';
 import { acpiTables } from './acpi-tables.js';
+import { BoardDevices } from './board-devices.js';
 import type { Payload } from './boot/payload.js';
+import { CpuSet } from './cpu-set.js';
 import { configureVcpu, enterKernel } from './cpu-setup.js';
 import { type CpuidLeaf, cpuidFor, physicalBits, supportedCpuid } from './cpuid.js';
+import { type GuestTime, readTime, setTime } from './guest-time.js';
 import { IRQCHIP_IOAPIC, KvmX86 } from './kvm-abi.js';
 import * as layout from './layout.js';
 import { PciPorts } from './pci-ports.js';
 import { PowerPort } from './power-port.js';
 
-/** The x86 machine for one boot: `load`, `plug`, `start`, and at any point `stop`. */
+const GENERATION_ID_BYTES = 16;
+/** An MSI's delivery mode, and where its address has the destination (Intel SDM 3, 11.11). */
+const Message = { Nmi: 4 << 8, DestinationShift: 12 };
+
+/** What a board tells its machine. */
+export interface BoardListener extends MachineListener {
+  ejected(device: RunningDevice): void;
+}
+
+/** The x86 machine for one boot: `build`, `load`, `plug`, `describe`, `run`; at any point `stop`. */
 export class Board {
-  private readonly vm = new KvmVm();
+  readonly vm = new KvmVm();
+  /** What each vCPU's leaves are made from. */
+  cpuid: readonly CpuidLeaf[] = [];
+  memory!: BoardMemory;
+  modules: MemoryModules | undefined;
+  events!: EventDevice;
+  cpus!: CpuSet;
+  devices!: BoardDevices;
+  /** Set while the guest is paused. */
+  time: GuestTime | undefined;
   private readonly io = new IoManager();
-  private readonly pci = new PciBus();
-  private readonly vcpus: Vcpu[] = [];
-  private readonly transports: VirtioTransport[] = [];
-  private readonly lines = new Map<number, SharedLine>();
   private readonly cleanup = new Cleanup();
-  private ram!: GuestRam;
+  private readonly processors = new Cleanup();
   private irqChip!: KvmIrqChip;
+  private serial: SerialPort | undefined;
 
   constructor(
-    private readonly config: VmConfig,
-    private readonly listener: MachineListener,
+    readonly config: VmConfig,
+    private readonly listener: BoardListener,
   ) {}
 
-  /** Makes memory and vCPUs and loads the kernel, none of which waits for a device. */
-  load(payload: Payload): void {
-    const { vm, config } = this;
-    const cpuid = supportedCpuid(vm.systemFd);
-    const ram = layout.ramRanges(config.memory.size);
-    const windows = listDevices(config).flatMap(({ window }) => window ?? []);
-    this.checkAddressable(cpuid, [...ram, ...windows]);
-    this.ram = this.cleanup.use(new GuestRam([...ram, ...windows.filter(({ file }) => !file)]));
+  /** Makes the memory and the chipset, with every socket empty. */
+  build(): void {
+    const { vm, config, listener, cleanup } = this;
+    this.cpuid = supportedCpuid(vm.systemFd);
+    const areas = hotplugAreas(config.memory);
+    const modular = areas.find(({ deviceId }) => !deviceId)?.window;
+    const windows = areas.flatMap(({ deviceId, window }) => (deviceId ? window : []));
+    const fixed = [...layout.ramRanges(bootMemory(config.memory)), ...windows];
+    const addressBits = physicalBits(this.cpuid, config.cpus);
     // Once the irqchip exists, each change of memory waits for a grace period of milliseconds.
-    for (const region of this.ram.memory.regions) vm.addMemory(region);
+    const memory = (this.memory = cleanup.use(
+      new BoardMemory(vm, { fixed, modular, addressBits }),
+    ));
     ioctl(vm.fd, KvmX86.SetTssAddress, layout.TSS_ADDRESS);
     this.irqChip = new KvmIrqChip(vm, { chip: IRQCHIP_IOAPIC, count: layout.IOAPIC_PINS });
-    for (const line of layout.DEVICE_LINES)
-      this.lines.set(line, new SharedLine(this.irqChip, line));
-    for (let id = 0; id < config.cpus.boot_vcpus; id++) {
-      const vcpu = new Vcpu(vm, id, this.io, (stop) => this.onStop(stop));
-      this.vcpus.push(vcpu);
-      configureVcpu(vcpu.fd, cpuidFor(cpuid, id, config.cpus));
-      this.listener.report('cpu_manager', 'create_vcpu', { id: String(id) });
-    }
-    enterKernel(this.vcpus[0]!.fd, this.ram.memory, payload.load(this.ram.memory));
+    const line = new SharedLine(this.irqChip, layout.EVENT_LINE).connect();
+    const events = new EventDevice(line, (id) => listener.report('vm', 'eject-refused', { id }));
+    this.events = events;
+    this.modules = modular && new MemoryModules(modular, events, (at) => memory.plugModule(at));
+    this.cpus = this.processors.use(new CpuSet(events, (id) => this.makeVcpu(id)));
+    this.devices = cleanup.use(
+      new BoardDevices({
+        ...{ transport: config.transport, mmio: this.io.mmio, interrupts: this.irqChip },
+        ...{ ...listener, memory, events },
+        trapWrites: (address, fd, value) => vm.trapWrites(address, fd, value),
+      }),
+    );
   }
 
-  /** Adds the devices, and describes them to the guest. */
+  /** Fills the sockets that the config says, and loads the kernel. None of it waits for a device. */
+  load(payload: Payload): void {
+    const { cpus, memory } = this.config;
+    const { ram } = this.memory;
+    const [window, size] = [hotplugAreas(memory)[0]?.window, memory.hotplugged_size];
+    if (window && size) this.modules?.add({ index: 0, base: window.base, size });
+    for (let id = 0; id < cpus.boot_vcpus; id++) this.cpus.add(id);
+    enterKernel(this.cpus.present[0]!.fd, ram.memory, payload.load(ram.memory));
+  }
+
+  /** Adds the devices. */
   plug(devices: readonly RunningDevice[], serial: CharEnd | undefined): void {
     const { pio } = this.io;
-    const { cpus, transport } = this.config;
     const reset = (): void => this.onStop({ reason: 'reset' });
     pio.register(layout.Ports.i8042, new I8042(reset));
     pio.register(layout.Ports.power, new PowerPort((reason) => this.onStop({ reason })));
-    pio.register(layout.Ports.pciConfig, new PciPorts(this.pci, reset));
+    pio.register(layout.Ports.events, this.events);
+    pio.register(layout.Ports.pciConfig, new PciPorts(this.devices.pci, reset));
     if (serial) {
       const interrupt = InterruptSource.line(this.irqChip, layout.SERIAL_LINE);
-      pio.register(layout.Ports.serial, this.cleanup.use(new SerialPort(interrupt, serial)));
+      this.serial = this.cleanup.use(new SerialPort(interrupt, serial));
+      pio.register(layout.Ports.serial, this.serial);
     }
-    for (const { window } of devices) this.cleanup.use(window && this.mapWindow(window));
-    for (const device of devices) this.transports.push(this.cleanup.use(this.plugVirtio(device)));
+    for (const device of devices) this.devices.plug(device);
+  }
+
+  /** Writes what firmware would leave for a kernel that has yet to boot. */
+  describe(devices: readonly RunningDevice[]): void {
+    const { cpus, transport } = this.config;
     const tables = acpiTables({
       bootCpus: cpus.boot_vcpus,
       maxCpus: cpus.max_vcpus,
-      hasSerial: serial !== undefined,
+      hasSerial: this.serial !== undefined,
+      hasModules: this.modules !== undefined,
       mmioSlots: transport === 'Mmio' ? devices.map(({ slot }) => slot) : [],
     });
-    this.ram.memory.write(layout.Boot.acpi, tables);
+    this.memory.ram.memory.write(layout.Boot.acpi, tables);
+    this.renewGeneration();
   }
 
-  start(): void {
-    for (const vcpu of this.vcpus) vcpu.run();
+  /** Gives the guest a VM generation ID that no other has. */
+  renewGeneration(): void {
+    this.memory.ram.memory.write(layout.Boot.generationId, randomBytes(GENERATION_ID_BYTES));
+  }
+
+  /** Stops the vCPUs, the clocks and the devices. If it rejects, all go on. */
+  async pause(): Promise<void> {
+    await this.cpus.pause();
+    this.time = readTime(this.vm.fd, this.cpus.all);
+    try {
+      await this.devices.each(({ transport }) => transport.device.pause());
+    } catch (error) {
+      await this.resume();
+      throw error;
+    }
+  }
+
+  /** Starts the clocks, then the devices, and last the vCPUs. */
+  async resume(): Promise<void> {
+    if (this.time) setTime(this.vm.fd, this.cpus.all, this.time);
+    this.time = undefined;
+    await this.devices.each(({ transport }) => transport.device.resume());
+    this.cpus.run();
+  }
+
+  /** As a message, since a vCPU's own ioctl would wait for it to leave the guest. */
+  nmi(): void {
+    for (const { id } of this.cpus.present) {
+      const addressLow = layout.LAPIC_ADDRESS + (id << Message.DestinationShift);
+      this.irqChip.sendMessage({ addressLow, addressHigh: 0, data: Message.Nmi });
+    }
   }
 
   /** Frees everything. Devices that are to serve another boot need the reset. */
   async stop({ resetDevices }: { resetDevices: boolean }): Promise<void> {
-    this.haltVcpus();
+    this.processors[Symbol.dispose]();
     this.vm.abandon();
-    if (resetDevices) await Promise.all(this.transports.map((each) => each.reset()));
+    if (resetDevices) await this.devices.each(({ transport }) => transport.device.reset());
     this.cleanup[Symbol.dispose]();
     await this.vm[Symbol.asyncDispose]();
   }
 
-  private checkAddressable(cpuid: readonly CpuidLeaf[], ranges: readonly BusRange[]): void {
-    const bits = physicalBits(cpuid, this.config.cpus);
-    if (ranges.every(({ base, size }) => base + size <= 2 ** bits)) return;
-    const total = ranges.reduce((sum, { size }) => sum + size, 0);
-    const cause = `${formatSize(total)} of memory does not fit in ${bits} address bits`;
-    throw new UsageError(`${cause}: give less, or raise max_phys_bits if the host has more`);
-  }
-
-  /** A window with no file is part of `ram`, and so is mapped already. */
-  private mapWindow({ base, size, file }: DeviceWindow): Disposable | undefined {
-    if (!file) return undefined;
+  private makeVcpu(id: number): Vcpu {
     const undo = new Cleanup();
-    const { address: hostAddress } = undo.use(mapFile(file, size));
-    undo.guard(() => undo.use(this.vm.addMemory({ guestAddress: base, size, hostAddress })));
-    return undo;
-  }
-
-  private plugVirtio({ id, link, slot }: RunningDevice): VirtioTransport {
-    const { transport } = this.config;
-    const host: VirtioHost = {
-      mmio: this.io.mmio,
-      interrupts: this.irqChip,
-      regions: this.ram.regions,
-      trapWrites: (address, fd, value) => this.vm.trapWrites(address, fd, value),
-      report: (event) => this.listener.report('virtio-device', event, { id }),
-    };
-    const [address, line] = [layout.addressOfSlot(slot, transport), layout.lineOfSlot(slot)];
-    const place = { id, link, address, line, interrupt: this.lines.get(line)!.connect() };
-    if (transport === 'Mmio') return new VirtioMmio(place, host);
-    const device = new VirtioPci(place, host);
-    this.pci.plug(slot, device);
-    return device;
-  }
-
-  private haltVcpus(): void {
-    for (const vcpu of this.vcpus.splice(0)) vcpu[Symbol.dispose]();
+    const vcpu = undo.use(new Vcpu(this.vm, id, this.io, (stop) => this.onStop(stop)));
+    undo.guard(() => configureVcpu(vcpu.fd, cpuidFor(this.cpuid, id, this.config.cpus)));
+    this.listener.report('cpu_manager', 'create_vcpu', { id: String(id) });
+    return vcpu;
   }
 
   private onStop(stop: GuestStop): void {
-    this.haltVcpus();
+    this.cpus[Symbol.dispose]();
     this.listener.stopped(stop);
   }
 }

@@ -71,15 +71,21 @@ export const CpuidEntry = struct({
 });
 export const CPUID_HAS_SUBLEAVES = 1;
 
+export const ClockData = struct({ nanoseconds: u64, rest: field.pad(40) });
+
 export const IRQCHIP_IOAPIC = 2;
 export const CAP_TSC_DEADLINE_TIMER = 72;
 
 export const KvmX86 = {
   GetSupportedCpuid: kvmRequest(0x05, 'both', ListHeader),
   SetTssAddress: kvmRequest(0x47),
+  SetClock: kvmRequest(0x7b, 'write', ClockData),
+  GetClock: kvmRequest(0x7c, 'read', ClockData),
   SetRegisters: kvmRequest(0x82, 'write', Registers),
   GetSpecialRegisters: kvmRequest(0x83, 'read', SpecialRegisters),
   SetSpecialRegisters: kvmRequest(0x84, 'write', SpecialRegisters),
+  GetMsrs: kvmRequest(0x88, 'both', ListHeader),
   SetMsrs: kvmRequest(0x89, 'write', ListHeader),
   SetCpuid: kvmRequest(0x90, 'write', ListHeader),
+  NoteClockPause: kvmRequest(0xad),
 };

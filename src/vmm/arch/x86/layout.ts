@@ -1,5 +1,6 @@
 // Where everything is in the x86 machine.
 import { alignUp, GiB, KiB, MiB } from '../../../base/size.js';
+import { EventRegisters } from '../../acpi/event-registers.js';
 import type { BusRange } from '../../bus/bus.js';
 import { UART_REGISTER_COUNT } from '../../../base/uart-registers.js';
 import { VIRTIO_BAR_SIZE } from '../../virtio/pci-layout.js';
@@ -12,6 +13,8 @@ export const Boot = {
   commandLine: 0x2_0000,
   /** In the range that a guest searches for the root pointer. */
   acpi: 0xe_0000,
+  /** The VM generation ID, on a page of its own after the tables. */
+  generationId: 0xf_f000,
 } as const;
 export const MAX_COMMAND_LINE = 64 * KiB - 1;
 
@@ -32,11 +35,13 @@ export const Ports = {
   i8042: { base: 0x60, size: 5 },
   serial: { base: 0x3f8, size: UART_REGISTER_COUNT },
   power: { base: 0x600, size: 1 },
+  events: { base: 0x610, size: EventRegisters.size },
   pciConfig: { base: 0xcf8, size: 8 },
 } as const;
 
 export const IOAPIC_PINS = 24;
 export const SERIAL_LINE = 4;
+export const EVENT_LINE = 5;
 /** The pins above the ISA ones, which virtio devices share. */
 export const DEVICE_LINES = [16, 17, 18, 19, 20, 21, 22, 23];
 
@@ -54,10 +59,13 @@ export function ramRanges(size: number): BusRange[] {
   return size > low.size ? [low, { base: 4 * GiB, size: size - low.size }] : [low];
 }
 
-/** Where devices' windows can start: past RAM, on the largest block that Linux plugs memory in. */
+/** The largest block that Linux plugs memory in. */
+export const LARGEST_MEMORY_BLOCK = 2 * GiB;
+
+/** Where devices' windows can start: past RAM, on such a block. */
 export function firstFreeAddress(ramSize: number): number {
   const { base, size } = ramRanges(ramSize).at(-1)!;
-  return alignUp(Math.max(base + size, 4 * GiB), 2 * GiB);
+  return alignUp(Math.max(base + size, 4 * GiB), LARGEST_MEMORY_BLOCK);
 }
 
 const MemoryType = { Ram: 1, Reserved: 2 };

@@ -3,6 +3,7 @@ import type { GuestMemory } from '../../../../memory/guest-memory.js';
 import { PAGE_SIZE } from '../../../../memory/memory-region.js';
 import { cString } from '../../../../sys/syscall.js';
 import { Cleanup } from '../../../cleanup.js';
+import { bootMemory } from '../../../config/memory-devices.js';
 import type { VmConfig } from '../../../config/schema.js';
 import { PayloadError } from '../../../errors.js';
 import { Boot, LOW_RAM_LIMIT } from '../layout.js';
@@ -23,7 +24,7 @@ export class Payload implements Disposable {
   constructor({ payload = {}, memory }: Pick<VmConfig, 'payload' | 'memory'>) {
     const { kernel, firmware = '', initramfs, cmdline = '' } = payload;
     const { files } = this;
-    this.ramSize = memory.size;
+    this.ramSize = bootMemory(memory);
     this.commandLine = cmdline;
     try {
       const role = kernel === undefined ? 'firmware' : 'kernel';

@@ -1,8 +1,8 @@
 import { closeSync } from 'node:fs';
-import { GuestMemory } from '../memory/guest-memory.js';
-import { createMemfd } from '../sys/memfd.js';
-import type { SharedRegion } from '../transport/device-link.js';
-import type { BusRange } from './bus/bus.js';
+import { GuestMemory } from '../../memory/guest-memory.js';
+import { createMemfd } from '../../sys/memfd.js';
+import type { SharedRegion } from '../../transport/device-link.js';
+import type { BusRange } from '../bus/bus.js';
 
 /** A guest's RAM: one sealed memory file, mapped here and offered to every device process. */
 export class GuestRam implements Disposable {
