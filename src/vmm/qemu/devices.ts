@@ -82,6 +82,11 @@ const ROWS: Readonly<Partial<Record<number, Row>>> = {
   [DeviceType.Gpio]: { model: 'vhost-user-gpio-pci' },
 };
 
+/** Whether QEMU carries on by itself with the next back end of a device of this type. */
+export function reconnects(type: number): boolean {
+  return ROWS[type]?.reconnects ?? false;
+}
+
 /** The arguments for one device. Throws if QEMU has no front end for its type. */
 export function deviceArguments(device: SocketDevice, qemuVersion: number): string[] {
   const { id, slot, socket: path, mode, type } = device;

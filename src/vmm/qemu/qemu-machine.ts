@@ -1,6 +1,8 @@
 import { UsageError } from '../../base/errors.js';
+import { Logger } from '../../base/log.js';
 import { DeviceType } from '../../device/device-types.js';
 import { type CharEnd, openCharEnd } from '../../sys/char-end.js';
+import { Relay } from '../../transport/vhost-user/relay/relay.js';
 import { Payload } from '../arch/x86/boot/payload.js';
 import { charEndOf, type DeviceSpec, listDevices } from '../config/device-table.js';
 import type { VmConfig } from '../config/schema.js';
@@ -9,7 +11,7 @@ import { MachineError } from '../errors.js';
 import type { Machine, MachineDevice, MachineListener } from '../machine.js';
 import { bdfOf } from '../pci/pci-bus.js';
 import { machineArguments } from './arguments.js';
-import { deviceArguments } from './devices.js';
+import { deviceArguments, reconnects } from './devices.js';
 import { foreignLink, type QemuDevice, startQemuDevice } from './qemu-devices.js';
 import { QEMU, QemuProcess, qemuVersion } from './qemu-process.js';
 
@@ -22,6 +24,7 @@ export class QemuMachine implements Machine {
   private running: readonly QemuDevice[] = [];
   private consoleSpec: DeviceSpec | undefined;
   private readonly ends = new Map<'serial' | 'console', CharEnd>();
+  private readonly relays: Relay[] = [];
   private qemu: QemuProcess | undefined;
 
   private constructor(
@@ -80,8 +83,18 @@ export class QemuMachine implements Machine {
     const { qemu, running } = this;
     [this.qemu, this.running] = [undefined, []];
     await qemu?.[Symbol.asyncDispose]();
+    for (const relay of this.relays.splice(0)) relay[Symbol.dispose]();
     const closed = [...this.ends.values()].map((end) => end[Symbol.asyncDispose]());
     await Promise.all([stopDevices(running), ...closed]);
+  }
+
+  /** A device of ours that QEMU would lose for good when its process dies goes behind a relay. */
+  private relayed(device: QemuDevice): QemuDevice {
+    const { id, type, link, queueSizes } = device;
+    if (!link.replace || reconnects(type)) return device;
+    const socket = `${device.socket}-relay`;
+    this.relays.push(new Relay(socket, device.socket, queueSizes.length, new Logger(id)));
+    return { ...device, socket };
   }
 
   private async start(kvmProblem: string | undefined): Promise<void> {
@@ -95,7 +108,7 @@ export class QemuMachine implements Machine {
     this.running = await startEach(others, (spec) => startQemuDevice(spec, listener));
     const args = [
       ...machineArguments(config, this.consoleSpec?.slot),
-      ...this.running.flatMap((device) => deviceArguments(device, version)),
+      ...this.running.flatMap((device) => deviceArguments(this.relayed(device), version)),
     ];
     for (const name of ['serial', 'console'] as const) {
       if (config[name].mode !== 'Off') this.ends.set(name, openCharEnd(charEndOf(config, name)));

@@ -1,0 +1,35 @@
+import { chain, TestDriver } from 'belltrap/testing';
+import { expect, test } from 'vitest';
+import { Logger } from '../../../src/base/log.js';
+import { superviseDevice } from '../../../src/component/supervisor.js';
+import { genericProfile } from '../../../src/transport/vhost-user/front-end/profiles.js';
+import { VhostUserLink } from '../../../src/transport/vhost-user/front-end/vhost-user-link.js';
+import { Relay } from '../../../src/transport/vhost-user/relay/relay.js';
+import { scratch } from '../../helpers/scratch.js';
+
+test('a front end that cannot reconnect loses nothing when the process behind a relay dies', async () => {
+  await using device = await superviseDevice('rng', {}, { vhostUser: true });
+  const socket = `${scratch()}/relay`;
+  using _relay = new Relay(socket, device.vhostUserPath, 1, new Logger('relay'));
+  const profile = genericProfile(device.description.type, [64], 0);
+  await using driver = await TestDriver.over(await VhostUserLink.connect({ socket, profile }));
+  const load = async () => {
+    const requests = Array.from({ length: 40 }, () => driver.request(0, chain().writable(512)));
+    return (await Promise.all(requests)).map(({ written }) => written);
+  };
+  const all = Array(40).fill(512);
+  expect(await load()).toEqual(all);
+
+  // With requests in a ring that has moved on since it was set up.
+  process.kill(device.pid, 'SIGSTOP');
+  const waiting = load();
+  process.kill(device.pid, 'SIGKILL');
+  expect(await waiting).toEqual(all);
+
+  // With a message of the front end's unanswered.
+  await device.counters();
+  process.kill(device.pid, 'SIGKILL');
+  await driver.reset();
+  expect(await load()).toEqual(all);
+  expect([driver.events, (await device.counters()).restarts]).toEqual([[], 2]);
+});
