@@ -28,7 +28,7 @@ export async function keepWhile(
   removal: () => Promise<void>,
 ): Promise<void> {
   const needed = node?.handles?.size && node.names.length === 1 && node.keptAt === undefined;
-  if (!needed || !fs.link) return removal();
+  if (!needed || !fs.link || !fs.remove) return removal();
   const path = PREFIX + randomBytes(16).toString('hex');
   if (await succeeds(() => fs.link?.(node.path, path))) node.keptAt = path;
   try {
