@@ -1,5 +1,5 @@
 import { chain, TestDriver } from 'belltrap/testing';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { Logger } from '../../../src/base/log.js';
 import { superviseDevice } from '../../../src/component/supervisor.js';
 import { genericProfile } from '../../../src/transport/vhost-user/front-end/profiles.js';
@@ -10,7 +10,8 @@ import { scratch } from '../../helpers/scratch.js';
 test('a front end that cannot reconnect loses nothing when the process behind a relay dies', async () => {
   await using device = await superviseDevice('rng', {}, { vhostUser: true });
   const socket = `${scratch()}/relay`;
-  using _relay = new Relay(socket, device.vhostUserPath, 1, new Logger('relay'));
+  const relay = new Relay(socket, device.vhostUserPath, 1, new Logger('relay'));
+  onTestFinished(() => relay[Symbol.dispose]());
   const profile = genericProfile(device.description.type, [64], 0);
   await using driver = await TestDriver.over(await VhostUserLink.connect({ socket, profile }));
   const load = async () => {
