@@ -19,6 +19,7 @@ const TARGETS: Record<string, { cases: number; load(): Promise<{ open: OpenTarge
   mmio: { cases: 3000, load: () => import('./targets/mmio.js') },
   uart: { cases: 5000, load: () => import('./targets/uart.js') },
   kernels: { cases: 5000, load: () => import('./targets/kernels.js') },
+  fuse: { cases: 100, load: () => import('./targets/fuse.js') },
 };
 
 async function fuzz(name: string, seed: number, cases: number, folder: string): Promise<void> {
