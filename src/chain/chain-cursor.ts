@@ -2,7 +2,7 @@ import { DeviceRange } from '../memory/device-range.js';
 import type { DescChain } from '../queue/desc-chain.js';
 
 /** Below this, a loop copies faster than making a view does. */
-const SMALL_COPY = 32;
+export const SMALL_COPY = 48;
 
 /** What is left of one part of a chain. `descriptors` counts its contiguous, non-empty pieces. */
 export interface Remaining {
@@ -109,7 +109,9 @@ export abstract class ChainCursor implements Iterable<DeviceRange>, Disposable {
       if (guest.length === 0) throw this.chain.fail('BAD_RANGE', "the chain's memory was removed");
       const at = range.offset + this.offset;
       const length = Math.min(total - done, range.length - this.offset);
-      if (length > SMALL_COPY) {
+      if (toChain && length > SMALL_COPY && length === bytes.length) {
+        guest.set(bytes, at);
+      } else if (length > SMALL_COPY) {
         if (toChain) guest.set(bytes.subarray(done, done + length), at);
         else bytes.set(guest.subarray(at, at + length), done);
       } else if (toChain) {

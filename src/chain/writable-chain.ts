@@ -1,6 +1,6 @@
 import type { Field } from '../base/field.js';
 import type { DescChain } from '../queue/desc-chain.js';
-import { ChainCursor } from './chain-cursor.js';
+import { ChainCursor, SMALL_COPY } from './chain-cursor.js';
 import { ReadableChain } from './readable-chain.js';
 import { scratch } from './scratch.js';
 
@@ -65,7 +65,8 @@ export class WritableChain extends ChainCursor {
   /** Encodes and counts a `struct` or a single `field`. What is left out is zero. */
   writeValue<Input>(layout: Field<unknown, Input>, value: Input): void {
     const bytes = scratch(layout.size);
-    for (let i = 0; i < bytes.length; i++) bytes[i] = 0;
+    if (bytes.length > SMALL_COPY) bytes.fill(0);
+    else for (let i = 0; i < bytes.length; i++) bytes[i] = 0;
     layout.write(bytes, 0, value);
     this.writeAll(bytes);
   }
