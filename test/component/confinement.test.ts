@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import * as fs from 'node:fs';
-import { createServer } from 'node:net';
+import { createServer } from 'node:http';
 import { connectDevice } from 'belltrap';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { launchDevice } from '../../src/component/launch-device.js';
@@ -19,7 +19,7 @@ function needsLandlock(context) {
 }
 
 async function listening(...where) {
-  const server = createServer((socket) => socket.destroy()).listen(...where);
+  const server = createServer((_, response) => response.end('hello')).listen(...where);
   onTestFinished(() => void server.close());
   await once(server, 'listening');
   return server.address();
@@ -143,6 +143,7 @@ test('what a definition declares is allowed, and nothing beside it', async (t) =
     ['done', 'connect', open.port, '127.0.0.1'],
     ['EPERM', 'connect', shut.port, '127.0.0.1'],
     ['done', 'lookup', 'localhost'],
+    ['done', 'fetch', `http://127.0.0.1:${open.port}/`],
     ['EPERM', 'udp'],
     ['ENOTTY', 'raw', 'ioctl', 0, 0x1234],
     ['EPERM', 'raw', 'ioctl', 0, 0x1235],

@@ -5,7 +5,12 @@ import { packagePath } from '../../base/package-root.js';
 import type { DeviceAccess } from '../../device/access.js';
 import { DeviceError } from '../../device/errors.js';
 import { DenialFeed } from '../../sys/confine/denials.js';
-import { isRestrictedRing, openDescriptors, retireRing } from '../../sys/confine/descriptors.js';
+import {
+  isRestrictedRing,
+  openDescriptors,
+  retireRing,
+  revokeDescriptor,
+} from '../../sys/confine/descriptors.js';
 import { LandlockRuleset, landlockVersion } from '../../sys/confine/landlock.js';
 import { hasSeccomp, installFilter, Verdict } from '../../sys/confine/seccomp.js';
 import { restrictThreads } from '../../sys/confine/threads.js';
@@ -69,10 +74,9 @@ export class Confinement {
     const filters = seccomp !== false && hasSeccomp();
     const rings = [...open.keys()].filter((fd) => open.get(fd) === 'anon_inode:[io_uring]');
     const ringFds = rings.filter(isRestrictedRing);
-    if (filters && seccomp === true && rings.length > ringFds.length) {
-      refusePolledRings();
-      rings.filter((fd) => !ringFds.includes(fd)).forEach(retireRing);
-    }
+    const retired = filters && seccomp === true ? rings.filter((fd) => !ringFds.includes(fd)) : [];
+    if (retired.length > 0) refusePolledRings();
+    retired.forEach(retireRing);
     {
       using ruleset = version > 0 ? pathRules(version, access) : undefined;
       restrictThreads(ruleset);
@@ -84,6 +88,8 @@ export class Confinement {
     const allowed = rules.filter(({ verdict }) => verdict === Verdict.Allow);
     if (seccomp === 'log') installFilter(allowed, Verdict.Log);
     else installFilter(rules, Verdict.Trap);
+    // Only now: another thread may have been using its ring all along.
+    retired.forEach(revokeDescriptor);
   }
 
   /** An error's message, and if confinement may be its cause, what to do about that. */

@@ -49,9 +49,16 @@ async function inOrder<Calls extends readonly unknown[]>(
   return Promise.all(calls);
 }
 
+/** Gives whether `old` has to be retired. */
+async function passState(old: GrpcLink, next: GrpcLink): Promise<boolean> {
+  const [, saved, released] = await inOrder(old.pause(), old.saveState(), old.client.release());
+  await inOrder(next.acquire(), next.restoreState(saved));
+  return released.needsRetire;
+}
+
 /**
- * Moves the device from `old` to `next`, which is in standby, and kills `old`. `next` is left
- * paused. If this rejects, `next` has gone and `old` is as it was, or else has gone too.
+ * Moves the device from `old` to `next`, which is in standby, and kills `old`. If this rejects,
+ * `next` has gone and `old` is as it was, or else has gone too.
  */
 export async function handOver(
   old: Incarnation,
@@ -59,14 +66,13 @@ export async function handOver(
   record: DriverRecord,
 ): Promise<void> {
   const activation = record.running ? record.tracked() : undefined;
+  let needsRetire;
   try {
     // What needs no saved state is done first, while the guest is still being served.
     await record.replayDirtyLog(next.link);
     if (activation) await next.link.stage(activation);
-    const [, saved] = await inOrder(old.link.pause(), old.link.saveState(), old.link.release());
-    await next.link.acquire();
-    await next.link.restoreState(saved);
-    if (activation) await next.link.client.ready({ features: activation.features, paused: true });
+    await inOrder(old.link.prepareHandover(), next.link.prepareHandover());
+    needsRetire = await passState(old.link, next.link);
   } catch (error) {
     if (activation) closeSync(activation.inflightFd);
     next.kill();
@@ -76,8 +82,14 @@ export async function handOver(
       .catch(() => old.kill('could not carry on after a failed replacement'));
     throw error;
   }
-  if (activation) record.activated(activation);
-  // An orderly stop would return the chains that it holds, which are now the next one's.
-  await old.link.client.retire().catch(() => undefined);
+  // From here there is no way back: if the new process fails, it is restarted.
+  if (needsRetire) await old.link.client.retire().catch(() => undefined);
+  // An orderly stop would return chains that are now the next one's, and an exit takes time.
+  old.freeze();
+  if (activation) {
+    record.activated(activation);
+    const ready = next.link.client.ready({ features: activation.features, paused: record.paused });
+    await ready.catch(() => next.kill('did not take over'));
+  }
   old.kill();
 }

@@ -46,6 +46,11 @@ export class Incarnation implements AsyncDisposable {
     this.child.kill('SIGKILL');
   }
 
+  /** Stops it from doing anything more, at less cost than its exit. */
+  freeze(): void {
+    this.child.kill('SIGSTOP');
+  }
+
   /** An orderly stop, if it still answers. */
   async [Symbol.asyncDispose](): Promise<void> {
     if (!this.lost) await this.answers();

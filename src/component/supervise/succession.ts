@@ -107,9 +107,6 @@ export class Succession implements AsyncDisposable {
     const { record } = this;
     if (record.released) throw new Error('it is being migrated');
     await handOver(await this.live(), next, record);
-    // From here there is no way back: if the new process fails, it is restarted.
-    if (record.running && !record.paused)
-      await next.link.resume().catch(() => next.kill('could not resume'));
     this.backOff.forgive();
     this.adopt(next, module, 'was replaced');
   }

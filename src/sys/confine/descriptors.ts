@@ -34,8 +34,7 @@ export function isRestrictedRing(fd: number): boolean {
   return register(fd, UNREGISTER_FILES) === -errno.EACCES;
 }
 
-/** Revokes one of libuv's rings. Its work goes on through the filter's trap (confine-rings.c). */
+/** Readies the filter's trap to do the work of one of libuv's rings (confine-rings.c). */
 export function retireRing(fd: number): void {
   check(native.ringRetire(fd), 'mapping an io_uring ring');
-  revokeDescriptor(fd);
 }

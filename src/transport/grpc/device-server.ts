@@ -124,8 +124,12 @@ export class DeviceServer implements AsyncDisposable {
       SetDirtyLog: this.inTurn(({ file, size }, files) =>
         host.memory.setDirtyLog(file && { fd: files.file(file), size: messages.toNumber(size) }),
       ),
-      Release: this.inTurn(({ durable }) => host.release(durable)),
+      Release: this.inTurn(async ({ durable }) => {
+        await host.release(durable);
+        return { needsRetire: !host.spec.handover };
+      }),
       Acquire: this.inTurn(() => host.custody.acquire()),
+      PrepareHandover: this.inTurn(() => messages.prepareForHandover()),
       Retire: this.inTurn(() => host.custody.retire()),
       Counters: async () => {
         const counters = Object.entries(await (this.driver ?? host).counters()).map(
