@@ -1,4 +1,5 @@
 export { BelltrapError, UsageError } from './base/errors.js';
+export { Condition } from './base/condition.js';
 export { type Field, field, LayoutError } from './base/field.js';
 export { SerialExecutor } from './base/serial-executor.js';
 export { type Struct, struct, type StructInput, type StructValue } from './base/struct.js';
@@ -38,6 +39,10 @@ export { DeviceBuilder, type StartInfo } from './device/device-builder.js';
 export { BufferedNotify, type DriverNotify } from './device/driver-notify.js';
 export { DeviceError } from './device/errors.js';
 export { GuestBellTrap } from './device/guest-bell-trap.js';
+export { HostChannel } from './device/host/host-channel.js';
+export { HostListener } from './device/host/host-listener.js';
+export { HostSocket } from './device/host/host-socket.js';
+export { HostTap, type HostTapOptions, type TapOffloads } from './device/host/host-tap.js';
 export { HostFile, type HostFileOptions } from './device/host/host-file.js';
 export { releaseMemory } from './device/host/release-memory.js';
 export { openTemporaryFile } from './device/host/temporary-file.js';

@@ -56,6 +56,18 @@ export class Device implements Disposable {
     return this.queues.started;
   }
 
+  /** Whether a queue is started, and not disabled by a vhost-user front end. */
+  isQueueEnabled(index: number): boolean {
+    return this.queues.isEnabled(index);
+  }
+
+  /** Calls back, until the reset, whenever `isQueueEnabled` may have changed for a queue. */
+  onQueueChange(listener: (index: number) => void): void {
+    if (this.signal.aborted) return;
+    const listening = this.queues.changes.add(listener);
+    this.signal.addEventListener('abort', () => listening[Symbol.dispose]());
+  }
+
   /** A queue's requests, by its number or name. Leaving the loop, or disposing, gives it back. */
   takeStream(queue: number | string): DescChainStream {
     const { specs } = this.queues;

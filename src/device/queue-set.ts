@@ -1,4 +1,5 @@
 import { settlesWithin } from '../base/deadline.js';
+import { Listeners } from '../base/listeners.js';
 import type { GuestMemory } from '../memory/guest-memory.js';
 import type { DescChain } from '../queue/desc-chain.js';
 import { type ChainError, QueueError } from '../queue/errors.js';
@@ -35,6 +36,9 @@ export interface QueueObserver {
 /** A device's queues from the driver's readiness to its reset. They start and stop one by one. */
 export class QueueSet {
   readonly runners: readonly QueueRunner[];
+  /** Told of each queue that starts, stops, or is enabled or disabled. */
+  readonly changes = new Listeners<number>();
+  private readonly disabled = new Set<number>();
 
   constructor(
     readonly specs: readonly QueueSpec[],
@@ -80,6 +84,7 @@ export class QueueSet {
     const resumed = saved !== undefined || log?.inUse;
     queue.attach(this.memory, log, saved);
     runner.start(queue);
+    this.changes.emit(index);
     // Whoever ran the queue before may have published a chain and not lived to say so.
     if (resumed) this.notify.signalQueue(index);
   }
@@ -89,12 +94,21 @@ export class QueueSet {
     const runner = this.runner(index);
     runner.setHold(Hold.Stopping, true);
     await this.drain(index, deadlineMs);
-    return runner.stop();
+    const resumeAt = runner.stop();
+    this.changes.emit(index);
+    return resumeAt;
   }
 
   /** A disabled queue stays started, and gives no chains. */
   setEnabled(index: number, enabled: boolean): void {
     this.runner(index).setHold(Hold.Disabled, !enabled);
+    if (enabled) this.disabled.delete(index);
+    else this.disabled.add(index);
+    this.changes.emit(index);
+  }
+
+  isEnabled(index: number): boolean {
+    return this.runner(index).queue !== undefined && !this.disabled.has(index);
   }
 
   /** Takes no more requests, and finishes those in flight. Failing that, it changes nothing. */

@@ -33,8 +33,10 @@ export function copyFromRanges(ranges: readonly DeviceRange[]): Buffer {
 export function copyToRanges(ranges: readonly DeviceRange[], bytes: Uint8Array): number {
   let done = 0;
   for (const range of ranges) {
-    const part = bytes.subarray(done, done + range.length);
-    range.bytes().set(part);
+    if (done === bytes.length) break;
+    const whole = done === 0 && bytes.length <= range.length;
+    const part = whole ? bytes : bytes.subarray(done, done + range.length);
+    range.window.bytes.set(part, range.offset);
     done += part.length;
   }
   return done;

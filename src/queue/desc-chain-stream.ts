@@ -33,6 +33,11 @@ export class DescChainStream implements AsyncIterableIterator<DescChain>, Dispos
     return stream;
   }
 
+  /** The most chains that the driver can have in the queue; 0 until it has started it. */
+  get queueSize(): number {
+    return this.runner.queue?.size ?? 0;
+  }
+
   [Symbol.asyncIterator](): this {
     return this;
   }

@@ -73,7 +73,25 @@ test('each device gets a process, an ID and a slot', () => {
   expect(listDevices(parse('--console', 'off')).map(({ id }) => id)).toEqual(['__rng']);
 });
 
+test('network cards and vsock get their processes, and a card keeps its address', () => {
+  const cards = ['tap=,mac=,ip=,mask=', 'fd=[5,6],num_queues=4,offload_tso=off', 'user=on'];
+  const config = parse('--console', 'off', '--net', ...cards, '--vsock', 'cid=7,socket=v');
+  expect(listDevices(config)).toMatchObject([
+    { id: '_net0', device: 'net', options: { mac: config.net[0].mac } },
+    { id: '_net1', fds: [5, 6], options: { fd: [5, 6], numQueues: 4, offloadTso: false } },
+    { id: '_net2', options: { user: true } },
+    { id: '__rng' },
+    { id: '_vsock0', device: 'vsock', options: { cid: 7, socket: 'v' } },
+  ]);
+  expect(config.net[0].mac).toMatch(/^2e(:[\da-f]{2}){5}$/);
+});
+
 test.each([
+  ['--net tap=a,user=on', 'net.0 has both tap and user: keep one'],
+  ['--net socket=a', 'add vhost_user=on, or name it with stream='],
+  ['--net num_queues=3', 'give an even number'],
+  ['--net ip=10.0.0', 'ip must be like 192.168.249.1'],
+  ['--vsock cid=2,socket=v', 'cid must be a whole number from 3'],
   ['--kernle x', 'unknown flag --kernle: did you mean --kernel?'],
   ['--constructor x', 'unknown flag --constructor'],
   ['--tpm socket=x', '--tpm is not supported'],

@@ -1,8 +1,8 @@
 // The devices of a config that someone else's vhost-user back end serves.
-import { randomBytes } from 'node:crypto';
 import { UsageError } from '../../base/errors.js';
 import * as profiles from '../../transport/vhost-user/front-end/profiles.js';
 import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost-user-link.js';
+import { macOf } from './net-devices.js';
 import type { VmConfig } from './schema.js';
 
 type Entry<List extends keyof VmConfig> = Extract<VmConfig[List], unknown[]>[number];
@@ -21,18 +21,15 @@ export function diskBackEnd(disk: Entry<'disks'>): VhostUserTarget {
   return { socket, profile: profiles.blockProfile(disk.num_queues, disk.queue_size) };
 }
 
-/** With no MAC address it is given one, in the config too, so that it keeps it. */
 export function netBackEnd(net: Entry<'net'>): VhostUserTarget {
   if (net.num_queues !== 2) {
     throw new UsageError('--net vhost_user=on has one pair of queues: leave num_queues at 2');
   }
-  // 2e is unicast and locally administered.
-  net.mac ??= `2e${randomBytes(5).toString('hex').replace(/../g, ':$&')}`;
   return {
     socket: socketOf('net', net.vhost_socket),
     mode: net.vhost_mode === 'Server' ? 'server' : 'client',
     profile: profiles.netProfile({
-      mac: Buffer.from(net.mac.replaceAll(':', ''), 'hex'),
+      mac: Buffer.from(macOf(net).replaceAll(':', ''), 'hex'),
       mtu: net.mtu,
       queueSize: net.queue_size,
       offloads: { checksum: net.offload_csum, tso: net.offload_tso, ufo: net.offload_ufo },

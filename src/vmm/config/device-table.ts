@@ -8,6 +8,7 @@ import type { VhostUserTarget } from '../../transport/vhost-user/front-end/vhost
 import { PCI_SLOTS } from '../pci/pci-bus.js';
 import { diskBackEnd, fsBackEnd, genericBackEnd, netBackEnd } from './back-ends.js';
 import { type DeviceWindow, hotplugAreas, pmemWindows } from './memory-devices.js';
+import { netOptions } from './net-devices.js';
 import { type RateLimited, rateLimitOf } from './rate-limits.js';
 import { FOLDER_OPTIONS, type VmConfig } from './schema.js';
 
@@ -17,6 +18,8 @@ interface Launch {
   readonly device: string;
   readonly options: Readonly<Record<string, unknown>>;
   readonly stdio?: 'inherit' | undefined;
+  /** Descriptors of the monitor's that the process gets too. */
+  readonly fds?: readonly number[] | undefined;
   readonly watch?: boolean | undefined;
   /** Someone else's vhost-user back end serves the device, and no process is started. */
   readonly backEnd?: VhostUserTarget;
@@ -121,7 +124,11 @@ function table(config: VmConfig): Row[] {
         ioUring: !disk.disable_io_uring,
       },
     })),
-    ...rows(config.net, '_net', (net) => outside(netBackEnd(net))),
+    ...rows(config.net, '_net', (net) =>
+      net.vhost_user
+        ? outside(netBackEnd(net))
+        : { device: 'net', options: netOptions(net), fds: net.fds },
+    ),
     ...rows(config.rng, '__rng', ({ src }) => ({ device: 'rng', options: { src } })),
     ...rows(config.fs, '_fs', launchFs),
     ...rows(config.generic_vhost_user, '_generic_vhost_user', (each) =>
@@ -137,6 +144,10 @@ function table(config: VmConfig): Row[] {
         options: { file, ...place, discardWrites: pmem.discard_writes },
       };
     }),
+    ...rows(config.vsock, '_vsock', ({ cid, socket }) => ({
+      device: 'vsock',
+      options: { cid, socket },
+    })),
     ...rows(config.balloon, '__balloon', (balloon) => ({
       device: 'balloon',
       options: {

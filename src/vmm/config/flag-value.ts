@@ -35,6 +35,10 @@ export function fromText(schema: v.GenericSchema, text: string): unknown {
     if ('unit' in v.getMetadata(schema)) return parseSize(text);
     return /^\d+$/.test(text) ? Number(text) : text;
   }
+  if ('item' in schema) {
+    const items = text.replace(/^\[(.*)\]$/, '$1').split(',');
+    return items.map((item) => fromText(schema.item as v.GenericSchema, item.trim()));
+  }
   if ('entries' in schema) {
     // A set of switches is written as the list of those that are on.
     const names = [...parseOptionList(text.replace(/^\[(.*)\]$/, '$1')).keys()];

@@ -44,6 +44,7 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
       fd: 'fds',
     },
   },
+  vsock: { schema: schemas.VsockSchema, complete: (given) => ({ cid: 3, ...given }) },
   fs: { schema: schemas.FsSchema, list: 'fs' },
   'generic-vhost-user': {
     schema: schemas.GenericVhostUserSchema,
@@ -68,7 +69,7 @@ const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
 const LACKING_FLAGS = [
-  ...['vsock', 'restore'],
+  ...['restore'],
   ...['api-socket', 'event-monitor', 'dbus-service-name', 'dbus-object-path'],
   ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],

@@ -119,24 +119,31 @@ const queueSize = (): v.GenericSchema<number> =>
 const macAddress = (): v.GenericSchema<string> =>
   v.pipe(text(), v.regex(/^[\da-f]{2}(:[\da-f]{2}){5}$/i, 'must be like 12:34:56:78:90:ab'));
 
+const ipAddress = (): v.GenericSchema<string> => v.pipe(text(), v.ip('must be like 192.168.249.1'));
+
 export const NetSchema = group({
   ...PCI,
-  tap: absent(),
-  ip: absent(),
-  mask: absent(),
+  tap: v.optional(path()),
+  ip: v.optional(ipAddress()),
+  mask: v.optional(ipAddress()),
   mac: v.optional(macAddress()),
-  host_mac: absent(),
+  host_mac: v.optional(macAddress()),
   mtu: v.optional(integer(68, 0xffff)),
   num_queues: v.optional(integer(2, MAX_QUEUES), 2),
   queue_size: v.optional(queueSize(), 256),
   vhost_user: toggle(false),
   vhost_socket: v.optional(path()),
   vhost_mode: v.optional(choice('Client', 'Server'), 'Client'),
-  fds: absent(),
+  fds: listOf(integer(3, 2 ** 20)),
+  stream: v.optional(path()),
+  user: v.optional(toggle(false).wrapped),
   offload_tso: toggle(true),
   offload_ufo: toggle(true),
   offload_csum: toggle(true),
 });
+
+/** CIDs 0 to 2 and 2^32 - 1 are reserved. */
+export const VsockSchema = group({ ...PCI, cid: integer(3, 2 ** 32 - 2), socket: path() });
 
 const TAG_BYTES = FsConfig.fields.tag.size;
 /** Ours, for a folder that we serve. They have the device's names, and its defaults. */
@@ -224,7 +231,7 @@ export const VmSchema = group({
   net: listOf(NetSchema),
   fs: listOf(FsSchema),
   pmem: listOf(PmemSchema),
-  vsock: absent(),
+  vsock: v.optional(VsockSchema),
   balloon: v.optional(BalloonSchema),
   generic_vhost_user: listOf(GenericVhostUserSchema),
   devices: absent(),

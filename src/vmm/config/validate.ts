@@ -2,6 +2,7 @@ import { statSync } from 'node:fs';
 import { UsageError } from '../../base/errors.js';
 import { listDevices } from './device-table.js';
 import { checkMemorySizes } from './memory-devices.js';
+import { checkNet } from './net-devices.js';
 import type { VmConfig } from './schema.js';
 
 function demand(condition: boolean, message: string): void {
@@ -58,9 +59,7 @@ export function validateVmConfig(config: VmConfig): void {
     demand(outside || !!path, `disks.${i}.path is missing: give path=IMAGE`);
     demand((size & (size - 1)) === 0, `disks.${i}.queue_size must be a power of two, not ${size}`);
   });
-  config.net?.forEach((net, i) => {
-    demand(net.vhost_user, `net.${i} has no back end: give vhost_user=on,socket=PATH`);
-  });
+  config.net?.forEach(checkNet);
   checkMemorySizes(config);
   config.fs?.forEach(({ tag }, i, all) => {
     const first = all.findIndex((other) => other.tag === tag);

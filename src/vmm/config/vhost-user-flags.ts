@@ -20,17 +20,8 @@ function typeNamed(name: string): number {
   throw new UsageError(`unknown device_type '${name}': ${suggest(name, [...TYPE_NAMES.keys()])}`);
 }
 
-/** Reads what `--generic-vhost-user` has as text and the JSON has not: a type's name, and a list. */
+/** Reads what `--generic-vhost-user` can have as text and the JSON cannot: a type's name. */
 export function completeGeneric(given: Json): Json {
-  const { device_type: type, queue_sizes: sizes } = given;
-  const list = (text: string): number[] =>
-    text
-      .replace(/^\[(.*)\]$/, '$1')
-      .split(',')
-      .map(Number);
-  return {
-    ...given,
-    device_type: typeof type === 'string' ? typeNamed(type) : type,
-    queue_sizes: typeof sizes === 'string' ? list(sizes) : sizes,
-  };
+  const { device_type: type } = given;
+  return { ...given, device_type: typeof type === 'string' ? typeNamed(type) : type };
 }

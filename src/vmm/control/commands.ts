@@ -130,7 +130,7 @@ export const COMMANDS = {
   'vm.add-net': adding('network device', config.NetSchema),
   'vm.add-fs': adding('fs', config.FsSchema),
   'vm.add-pmem': adding('pmem device', config.PmemSchema),
-  'vm.add-vsock': adding('vsock device', requests.LaterDeviceSchema),
+  'vm.add-vsock': adding('vsock device', config.VsockSchema),
   'vm.add-generic-vhost-user': adding('generic vhost-user device', config.GenericVhostUserSchema),
   'vm.add-component': { ...adding('component', config.ComponentSchema), ours: true },
   'vm.add-device': later('device', 'VFIO'),
