@@ -66,10 +66,11 @@ export class Card implements ControlContext {
     this.refresh();
   }
 
-  /** Asks the guest to tell the network where it is now. */
+  /** Asks the guest to look at the link afresh, and to tell the network where it is now. */
   announce(): void {
     this.announcing = this.has(Feature.Announce | Feature.ControlQueue);
     this.showStatus();
+    if (!this.announcing && this.has(Feature.Status)) this.device?.notify.signalConfig();
   }
 
   /** Brings all that follows from the settings up to date. */

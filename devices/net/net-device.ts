@@ -64,8 +64,8 @@ function serve(card: Card, device: Device, checkpoint: Checkpoint): Promise<unkn
   const pairs = device.hasFeature(Feature.MultiQueue) ? card.maxPairs : 1;
   const receiving = ports.slice(0, pairs).map(async (port, pair) => {
     const stream = device.takeStream(2 * pair);
-    // A restored guest starts paused, and can be told something once its queues run.
-    if (pair === 0 && device.cause === 'restore' && (await stream.wait())) card.announce();
+    // A guest that has moved, or lost a process, can be told so once its queues run again.
+    if (pair === 0 && device.cause !== 'driver' && (await stream.wait())) card.announce();
     await new Receiver(card, port, stream).run(device.signal);
   });
   const transmitting = Array.from({ length: pairs }, (_, pair) =>
