@@ -14,6 +14,8 @@ const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   depths: () => import('./suites/depths.js'),
   fs: () => import('./suites/fs.js'),
   qcow2: () => import('./suites/qcow2.js'),
+  net: () => import('./suites/net.js'),
+  vsock: () => import('./suites/vsock.js'),
   runtime: () => import('./suites/runtime.js'),
   process: () => import('./suites/process.js'),
   recovery: () => import('./suites/recovery.js'),

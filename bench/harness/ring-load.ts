@@ -61,13 +61,19 @@ export interface LoadFigures {
   readonly cpuUs: number;
 }
 
+export interface LoadedQueue {
+  readonly rings: DriverQueue;
+  readonly bell: EventFd;
+  readonly interrupt: EventFd;
+}
+
 /** Sets a device up over any link, and then lets a C program load one of its queues. */
 export class RingLoad implements Disposable {
   private readonly fd = createMemfd('guest', MEMORY_BYTES);
   private readonly region = { guestAddress: 0, size: MEMORY_BYTES, fd: this.fd };
   private readonly memory = new GuestMemory([this.region]);
   private readonly allocator = new Allocator(PLAN_BYTES, MEMORY_BYTES);
-  private readonly queues: { rings: DriverQueue; bell: EventFd; interrupt: EventFd }[] = [];
+  readonly queues: LoadedQueue[] = [];
 
   /** Starts queues 0 to `queue`, and loads the last. Chains must fit in `size` descriptors. */
   async attach(

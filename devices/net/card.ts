@@ -44,6 +44,11 @@ export class Card implements ControlContext {
     this.refresh();
   }
 
+  /** How many pairs come before the control queue. */
+  get pairs(): number {
+    return this.has(Feature.MultiQueue) ? this.maxPairs : 1;
+  }
+
   /** The driver is ready. */
   attach(device: Device): void {
     this.device = device;

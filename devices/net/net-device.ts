@@ -9,6 +9,7 @@ import { offloadFeatures, type OffloadOptions } from './offloads.js';
 import { Ack, Feature, MAX_MTU, MIN_MTU } from './protocol.js';
 import { Receiver } from './receiver.js';
 import { checkSettings } from './settings.js';
+import { traceDecoder } from './trace.js';
 import { Transmitter } from './transmitter.js';
 
 export const DEFAULT_QUEUE_SIZE = 256;
@@ -60,8 +61,7 @@ async function control(card: Card, desc: DescChain, checkpoint: Checkpoint): Pro
 
 function serve(card: Card, device: Device, checkpoint: Checkpoint): Promise<unknown> {
   const { ports } = card.backend;
-  // The control queue follows the last pair, and without MultiQueue there is only one.
-  const pairs = device.hasFeature(Feature.MultiQueue) ? card.maxPairs : 1;
+  const { pairs } = card;
   const receiving = ports.slice(0, pairs).map(async (port, pair) => {
     const stream = device.takeStream(2 * pair);
     // A guest that has moved, or lost a process, can be told so once its queues run again.
@@ -106,6 +106,7 @@ export function netDevice(backend: NetBackend, options: NetOptions = {}): Device
     queues: [...queues.flat(), { name: 'control', failStatus: Ack.Error }],
     config: card.config,
     info: { ...backend.info, mac: formatMac(mac) },
+    trace: traceDecoder(card),
     access: backend.access,
     handover: backend.handover,
     counters: () => ({ ...card.counters }),

@@ -4,6 +4,7 @@ import { field, struct } from 'belltrap';
 const { u16, u32, u53 } = field;
 
 export const Feature = { Stream: 1n << 0n } as const;
+export const Queue = { Receive: 0, Transmit: 1, Event: 2 } as const;
 export const Config = struct({ guestCid: u53 });
 
 export const HOST_CID = 2;

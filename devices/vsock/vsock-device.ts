@@ -2,13 +2,13 @@ import { Condition, ConfigSpace, type Device, type DeviceSpec, DeviceType } from
 import { type DeviceContext, UsageError } from 'belltrap';
 import { FrontDoor } from './front-door.js';
 import { LocalHost } from './local-host.js';
-import { Config, Feature, MAX_CID, MIN_CID } from './protocol.js';
+import { Config, Feature, MAX_CID, MIN_CID, Queue } from './protocol.js';
 import { FIRST_PORT, LAST_PORT, type Switchboard } from './switchboard.js';
+import { decodePacket } from './trace.js';
 import { sendTransportReset } from './transport-reset.js';
 import type { VsockHost } from './vsock-host.js';
 
 const QUEUES = ['receive', 'transmit', { name: 'event', holdsChains: true }];
-const EVENT_QUEUE = 2;
 /** How many seconds of its running time a driver has to act on a transport reset. */
 const RESET_SECONDS = 5;
 /** How long a closing device waits for the host to read the guest's last bytes. */
@@ -61,12 +61,12 @@ export function vsockDevice(
   const resetTransport = async (device: Device): Promise<void> => {
     const deadline = seconds + RESET_SECONDS;
     // A front end that keeps the event queue to itself, as QEMU does, sends the event as well.
-    let done = !device.configuredQueues().includes(EVENT_QUEUE);
+    let done = !device.configuredQueues().includes(Queue.Event);
     const onSent = (): void => {
       resetSent = true;
       counters.transport_resets++;
     };
-    void sendTransportReset(device.takeStream(EVENT_QUEUE), onSent).finally(() => {
+    void sendTransportReset(device.takeStream(Queue.Event), onSent).finally(() => {
       done = true;
       changed.notify();
     });
@@ -83,6 +83,7 @@ export function vsockDevice(
     queues: QUEUES,
     config: new ConfigSpace(Config, { guestCid: cid }),
     counters: () => ({ ...counters, open_connections: switchboard.size }),
+    trace: decodePacket,
     access: { connect: socket === undefined ? [] : [`${socket}_*`] },
     handover: { release: () => door?.shut(), acquire: () => door?.open() },
     connect,

@@ -13,8 +13,8 @@ const peer = (...args) => new ProcessSession('./peer', args, { timeout: 300_000 
 function boot(...devices) {
   return belltrap([
     ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
-    ...['--cmdline', `console=hvc0 ${cmdline} part=${part} hypervisor=${hypervisor}`],
-    ...['--memory', 'size=256M', ...devices],
+    ...['--cmdline', `console=ttyS0 ${cmdline} part=${part} hypervisor=${hypervisor}`],
+    ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
   ]);
 }
 

@@ -65,7 +65,7 @@ async function buildFiles() {
   const flags = ['-O2', '-Wall', '-Wextra', '-Werror'];
   execFileSync('cc', [...flags, '-o', peer, join(ROOT, 'test/linux/peer.c')]);
   const guest = await linuxGuest({
-    modules: ['virtio_console', 'virtio_net', 'vmw_vsock_virtio_transport'],
+    modules: ['virtio_net', 'vmw_vsock_virtio_transport'],
     programs: [peer],
     files: { '/lease': LEASE },
     script: `chmod +x /lease; ${GUEST}`,

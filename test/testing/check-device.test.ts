@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { defineDevice, ReadableChain, WritableChain } from 'belltrap';
 import { checkDevice } from 'belltrap/testing';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { Blk, header, makeImage } from '../helpers/block.js';
 import { ROOT } from '../helpers/process.js';
 import { scratch } from '../helpers/scratch.js';
@@ -29,13 +30,25 @@ const BUILT_IN = {
     options: WINDOW,
     samples: [{ readable: words(3, 0, 1 << 25, 0, 1, 0), writable: 10 }],
   }),
-  net: () => ({ options: { stream: `${scratch()}/nobody` } }),
+  net: () => {
+    const stream = `${scratch()}/sink`;
+    const server = createServer((peer) => peer.on('error', () => {}).resume()).listen(stream);
+    onTestFinished(() => void server.close());
+    const samples = [
+      { queue: 'transmit0', readable: Buffer.alloc(72) },
+      { queue: 'control', readable: Buffer.concat([Buffer.of(1, 0), words(0, 0)]), writable: 1 },
+    ];
+    return { options: { stream }, samples };
+  },
   pmem: () => ({
     options: { ...WINDOW, file: makeImage(1 << 24) },
     samples: [{ readable: words(0), writable: 4 }],
   }),
   rng: () => ({ samples: [{ writable: 32, essence: (reply) => reply.written }] }),
-  vsock: () => ({ options: { cid: 3, socket: `${scratch()}/vsock` } }),
+  vsock: () => ({
+    options: { cid: 3, socket: `${scratch()}/vsock` },
+    samples: [{ queue: 'transmit', readable: words(3, 0, 2, 0, 1, 1, 0, 0x3_0001, 0, 0, 0) }],
+  }),
 };
 
 test.for(readdirSync(`${ROOT}devices`))('the %s device passes', async (name) => {

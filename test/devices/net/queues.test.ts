@@ -12,7 +12,8 @@ function wire(ports = 1) {
   const port = {
     receive: (ranges) =>
       state.waiting[0] ? copyToRanges(ranges, state.waiting.shift()) : undefined,
-    send: (ranges) => !state.full && state.sent.push(copyFromRanges(ranges)) > 0,
+    send: (ranges) =>
+      (state.asked = true) && !state.full && state.sent.push(copyFromRanges(ranges)) > 0,
     readable: (signal) => changed.until(() => state.waiting.length > 0, signal),
     writable: (signal) => changed.until(() => !state.full, signal),
   };
@@ -79,7 +80,7 @@ describe('transmit', () => {
     const { far, guest, driver } = await start();
     far.full = true;
     const sent = [1, 2, 3].map((seed) => guest.send(frame(60, seed)));
-    await expect.poll(() => guest.counter('requests')).toBeGreaterThan(0);
+    await expect.poll(() => far.asked).toBe(true);
     await driver.pause();
     await driver.resume();
     expect(driver.unreturned()).toHaveLength(3);

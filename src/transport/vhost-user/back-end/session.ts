@@ -1,5 +1,6 @@
 import { hex } from '../../../base/size.js';
 import type { DeviceHost } from '../../../device/device-host.js';
+import { DeviceType } from '../../../device/device-types.js';
 import { MAX_REGIONS } from '../../../memory/guest-memory.js';
 import { inflightSize } from '../../../queue/inflight-region.js';
 import { duplicate } from '../../../sys/fd.js';
@@ -167,7 +168,11 @@ export class Session implements Disposable {
   };
 
   private get offered(): bigint {
-    return ALL_PROTOCOL_FEATURES & ~(this.host.config.size > 0 ? 0n : ProtocolFeature.CONFIG);
+    const { type, queues, configSize } = this.host.description;
+    // QEMU 7.2 would add and remove each region once for every queue pair.
+    const severalPairs = type === DeviceType.Network && queues.length > 3;
+    const slots = severalPairs ? ProtocolFeature.CONFIGURE_MEM_SLOTS : 0n;
+    return ALL_PROTOCOL_FEATURES & ~slots & ~(configSize > 0 ? 0n : ProtocolFeature.CONFIG);
   }
 
   private async remap(addresses: AddressMap, mapping: Promise<unknown>): Promise<void> {

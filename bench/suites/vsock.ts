@@ -1,0 +1,65 @@
+// One vsock stream, beside a bare Unix socket pair. The host's end is the same C loop in both.
+import { closeSync } from 'node:fs';
+import { join } from 'node:path';
+import { HostListener } from '../../src/device/host/host-listener.js';
+import type { HostSocket } from '../../src/device/host/host-socket.js';
+import { socketPair } from '../../src/sys/unix-socket.js';
+import { startBackEnd } from '../harness/block-load.js';
+import { belltrap, cProgram, output, Server } from '../harness/programs.js';
+import { RingLoad } from '../harness/ring-load.js';
+import { type Bench, inTurns } from '../harness/suite.js';
+import { GUEST_CID, PACKET_BYTES, PORT, VsockLoad } from '../harness/vsock-load.js';
+
+interface Rate {
+  /** Each second. */
+  readonly bytes: number;
+}
+
+function loop(call: 'read' | 'write', ms: number): string[] {
+  return [cProgram('bare-net'), call, `${PACKET_BYTES}`, `${ms}`];
+}
+
+/** Buffers hold far less than a millisecond's worth, so either end's rate is the stream's. */
+async function hostEnd(bench: Bench, call: 'read' | 'write', fd: number): Promise<Rate> {
+  return JSON.parse(await output(loop(call, bench.runMs), [fd])) as Rate;
+}
+
+async function bare(bench: Bench): Promise<Rate> {
+  const fds = socketPair();
+  try {
+    await using _writer = new Server(loop('write', 0), { stdio: ['ignore', 'ignore', 'ignore', fds[0]] });
+    return await hostEnd(bench, 'read', fds[1]);
+  } finally {
+    fds.forEach((fd) => closeSync(fd));
+  }
+}
+
+async function throughDevice(bench: Bench, guestSends: boolean): Promise<Rate> {
+  const path = join(bench.folder, 'vsock');
+  const command = (socket: string): string[] =>
+    belltrap('device', 'vsock', `--cid=${GUEST_CID}`, `--socket=${path}`, `--grpc=unix:${socket}`);
+  using listener = new HostListener(`${path}_${PORT}`);
+  const accepted = new Promise<HostSocket>((resolve) => void listener.serve(resolve));
+  using load = new RingLoad();
+  await using device = await startBackEnd(bench, { transport: 'grpc', command });
+  await load.attach(device.link, { queue: 1, size: 256 });
+  const guest = new VsockLoad(load.queues, guestSends);
+  using socket = await accepted;
+  const rate = await hostEnd(bench, guestSends ? 'read' : 'write', socket.fd);
+  if (guest.broken) throw new Error('the device has reset the connection');
+  return rate;
+}
+
+export async function run(bench: Bench): Promise<void> {
+  const { pair, ...directions } = await inTurns(bench.rounds, {
+    'guest to host': () => throughDevice(bench, true),
+    'host to guest': () => throughDevice(bench, false),
+    pair: () => bare(bench),
+  });
+  const rows = Object.entries(directions).map(([direction, { bytes }]) => {
+    const value = bytes / pair.bytes;
+    bench.target({ name: `vsock: ${direction}, to a socket pair`, value, atLeast: 0.5 });
+    return { direction, 'MB/s': bytes / 1e6, 'socket pair': pair.bytes / 1e6, ratio: value };
+  });
+  bench.table('vsock', rows);
+}
