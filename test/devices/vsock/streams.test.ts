@@ -357,3 +357,21 @@ test('a restore sends the transport reset, and dials only after it; a pause does
   await driver.pause();
   expect((await driver.link.saveState()).queues[2].state.inFlight).toEqual([]);
 });
+
+test('a kill or a live replacement resets the connections, and new ones are taken', async () => {
+  const { driver, pair, path } = await start({ subject: 'vsock', supervise: true });
+  const offerEvent = () => driver.submit('event', chain().writable(4));
+  offerEvent();
+  let { stream } = await pair();
+  for (const lose of [() => process.kill(driver.pid, 'SIGKILL'), () => driver.replace()]) {
+    await lose();
+    expect(await readAll(stream)).toHaveLength(0);
+    // The socket never stops listening, so this waits rather than fails.
+    const next = pair();
+    expect((await driver.completions('event').next()).value.written).toBe(4);
+    offerEvent();
+    ({ stream } = await next);
+  }
+  await driver[Symbol.asyncDispose]();
+  expect(existsSync(path)).toBe(false);
+});
