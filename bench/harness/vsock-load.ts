@@ -63,7 +63,11 @@ export class VsockLoad {
     private readonly sends: boolean,
   ) {
     const packet = chain().readable(Buffer.alloc(Header.size), Buffer.alloc(PACKET_BYTES, 0xa5));
-    this.receive = new Recycled(receive!, chain().writable(Header.size, RECEIVE_BYTES), RECEIVE_BUFFERS);
+    this.receive = new Recycled(
+      receive!,
+      chain().writable(Header.size, RECEIVE_BYTES),
+      RECEIVE_BUFFERS,
+    );
     this.transmit = new Recycled(transmit!, packet, TRANSMIT_BUFFERS);
     for (const head of this.receive.free.splice(0)) receive!.rings.publishHead(head);
     for (const { interrupt } of [receive!, transmit!]) interrupt.listen(() => this.work());

@@ -37,7 +37,17 @@ interface Rate {
 function datagram(length: number): Buffer {
   const frame = Buffer.alloc(length, 0xa5);
   const hex = (value: number): string => value.toString(16).padStart(4, '0');
-  const ip = ['4500', hex(length - ETHERNET_BYTES), '0000', '4000', '4011', '0a09', '0002', '0a09', '0001'];
+  const ip = [
+    '4500',
+    hex(length - ETHERNET_BYTES),
+    '0000',
+    '4000',
+    '4011',
+    '0a09',
+    '0002',
+    '0a09',
+    '0001',
+  ];
   const sum = ip.reduce((total, word) => total + parseInt(word, 16), 0);
   ip.splice(5, 0, hex(0xffff - (sum % 0xffff)));
   const udp = `00090009${hex(length - ETHERNET_BYTES - IP_BYTES)}0000`;
@@ -66,7 +76,10 @@ class Wire {
     const buffers = queue === 1 ? 1 : Math.ceil(whole / shape.buffer);
     const workload =
       queue === 1
-        ? { request: chain().readable(datagram(shape.frame)), depth: Math.min(2 ** 21 / whole, 128) }
+        ? {
+            request: chain().readable(datagram(shape.frame)),
+            depth: Math.min(2 ** 21 / whole, 128),
+          }
         : { request: chain().writable(shape.buffer), depth: QUEUE_SIZE, written: whole / buffers };
     await using _flood = this.flood(direction, shape);
     const { perSecond } = await load.prepare(workload, device.pid)(this.bench.runMs);
@@ -105,7 +118,10 @@ export async function run(bench: Bench): Promise<void> {
   const isRoot = process.getuid?.() === 0;
   const unshare = ['unshare', '--net', ...(isRoot ? [] : ['--map-root-user'])];
   // Its own deadline, since the suite may take longer than one server is given.
-  await using holder = new Server([...unshare, 'cat'], { stdio: ['pipe', 'ignore', 'inherit'], timeout: 900_000 });
+  await using holder = new Server([...unshare, 'cat'], {
+    stdio: ['pipe', 'ignore', 'inherit'],
+    timeout: 900_000,
+  });
   await holder.reach(() => {
     const ready = readlinkSync(`/proc/${holder.pid}/exe`).endsWith('cat');
     if (!ready) throw new Error('the namespace is not there yet');
@@ -122,9 +138,18 @@ export async function run(bench: Bench): Promise<void> {
         device: () => wire.device(direction, shape),
         bare: () => wire.bare(direction, shape),
       });
-      const [name, value] = [`${direction}, ${shape.frame} bytes`, device.perSecond / bare.perSecond];
+      const [name, value] = [
+        `${direction}, ${shape.frame} bytes`,
+        device.perSecond / bare.perSecond,
+      ];
       const gigabits = (device.perSecond * shape.frame * 8) / 1e9;
-      rows.push({ workload: name, 'frames/s': device.perSecond, 'Gbit/s': gigabits, 'bare loop': bare.perSecond, ratio: value });
+      rows.push({
+        workload: name,
+        'frames/s': device.perSecond,
+        'Gbit/s': gigabits,
+        'bare loop': bare.perSecond,
+        ratio: value,
+      });
       bench.target({ name: `net: ${name}, to a bare loop`, value, atLeast: 0.7 });
     }
   }

@@ -27,7 +27,9 @@ async function hostEnd(bench: Bench, call: 'read' | 'write', fd: number): Promis
 async function bare(bench: Bench): Promise<Rate> {
   const fds = socketPair();
   try {
-    await using _writer = new Server(loop('write', 0), { stdio: ['ignore', 'ignore', 'ignore', fds[0]] });
+    await using _writer = new Server(loop('write', 0), {
+      stdio: ['ignore', 'ignore', 'ignore', fds[0]],
+    });
     return await hostEnd(bench, 'read', fds[1]);
   } finally {
     fds.forEach((fd) => closeSync(fd));

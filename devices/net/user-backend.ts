@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { closeSync } from 'node:fs';
 import { BelltrapError, type DeviceContext, HostSocket } from 'belltrap';
 import type { NetBackend } from './backend.js';
 import { SocketPort } from './socket-port.js';
@@ -19,7 +20,8 @@ export interface UserOptions {
 /** Starts passt, which carries the guest's traffic over ordinary sockets, and so needs no root. */
 export async function userBackend({ mtu, log }: UserOptions = {}): Promise<NetBackend> {
   const [ours, theirs] = HostSocket.pair();
-  const handed = theirs.toStream();
+  // On a socket that does not block, passt can cut a frame short.
+  const handed = theirs.toDescriptor();
   const args = ['--foreground', '--quiet', '--stderr', '--fd', `${SOCKET_FD}`];
   if (mtu !== undefined) args.push('--mtu', `${mtu}`);
   // It exits when its socket closes, however this process ends. In a session of its own, it does
@@ -28,7 +30,7 @@ export async function userBackend({ mtu, log }: UserOptions = {}): Promise<NetBa
     stdio: ['ignore', 'ignore', 'pipe', handed],
     detached: true,
   });
-  handed.destroy();
+  closeSync(handed);
   let said = '';
   passt.stderr?.on('data', (chunk: Buffer) => (said = (said + String(chunk)).slice(-LAST_WORDS)));
   try {

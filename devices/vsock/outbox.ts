@@ -40,6 +40,10 @@ export class Outbox {
     return this.packets.has(packet);
   }
 
+  get waiting(): Packet[] {
+    return [...this.packets];
+  }
+
   schedule(connection: Connection): void {
     this.turns.add(connection);
     this.changed.notify();

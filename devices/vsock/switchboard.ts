@@ -31,6 +31,8 @@ export class Switchboard implements ConnectionOwner {
   readonly outbox = new Outbox(this.counters);
   /** It starts anywhere, so that a new process does not reuse ports that the guest still has. */
   nextPort = randomInt(FIRST_PORT, LAST_PORT);
+  /** Called when `portsInUse` has grown, before the guest can know of it. */
+  onOpening: (() => void) | undefined = undefined;
   private readonly connections = new Map<string, Connection>();
   private readonly openings = new Map<string, Opening>();
   /** The sockets of closed connections, until the host has taken their last bytes. */
@@ -43,6 +45,21 @@ export class Switchboard implements ConnectionOwner {
 
   get size(): number {
     return this.connections.size + this.openings.size + this.lingering.size;
+  }
+
+  /** The guest's port and the host's, of every connection that the guest may take to be open. */
+  get portsInUse(): [number, number][] {
+    const live = [...this.connections.values(), ...this.openings.values()];
+    const closing = this.outbox.waiting.filter(({ op }) => op === Op.Reset);
+    return [
+      ...live.map(({ address }): [number, number] => [address.guestPort, address.hostPort]),
+      ...closing.map((reset): [number, number] => [reset.destinationPort, reset.sourcePort]),
+    ];
+  }
+
+  /** Ends a connection that an earlier process had. */
+  disown([guestPort, hostPort]: readonly [number, number]): void {
+    this.outbox.post(packetTo({ guestCid: this.guestCid, guestPort, hostPort }, Op.Reset));
   }
 
   /** Dials the guest for `socket`, which it takes over. `onAnswer` gets our port, or nothing. */
@@ -65,6 +82,7 @@ export class Switchboard implements ConnectionOwner {
       this.establish(address, socket, response);
     };
     this.openings.set(keyOf(address), { address, seconds: 0, ours: { request, accept }, cancel });
+    this.onOpening?.();
     this.outbox.post(request);
   }
 
@@ -161,6 +179,7 @@ export class Switchboard implements ConnectionOwner {
     const address = addressOf(request);
     const dialling = new AbortController();
     this.openings.set(key, { address, seconds: 0, cancel: () => dialling.abort() });
+    this.onOpening?.();
     const socket = await this.dial(address.hostPort, dialling.signal).catch(() => undefined);
     if (dialling.signal.aborted) {
       socket?.[Symbol.dispose]();

@@ -3,7 +3,8 @@ import { type DeviceContext, UsageError } from 'belltrap';
 import { FrontDoor } from './front-door.js';
 import { LocalHost } from './local-host.js';
 import { Config, Feature, MAX_CID, MIN_CID, Queue } from './protocol.js';
-import { FIRST_PORT, LAST_PORT, type Switchboard } from './switchboard.js';
+import { checkState, MAX_SAVED, type SavedState } from './saved-state.js';
+import type { Switchboard } from './switchboard.js';
 import { decodePacket } from './trace.js';
 import { sendTransportReset } from './transport-reset.js';
 import type { VsockHost } from './vsock-host.js';
@@ -34,12 +35,12 @@ async function transmit(device: Device, switchboard: Switchboard): Promise<void>
 
 /**
  * A virtio socket device, for a definition to return. It is its own `VsockHost` too:
- * `vsock.listen(7, (stream) => stream.pipe(stream))`. With a `socket`, pass the context too, so
- * that it goes on listening while the process is replaced.
+ * `vsock.listen(7, (stream) => stream.pipe(stream))`. With the context, it recovers fully from
+ * a crash.
  */
 export function vsockDevice(
   { cid = MIN_CID, socket }: VsockOptions = {},
-  context?: Pick<DeviceContext, 'keep' | 'standby'>,
+  context?: Pick<DeviceContext, 'keep' | 'standby' | 'checkpoint'>,
 ): DeviceSpec & VsockHost {
   if (!(Number.isInteger(cid) && cid >= MIN_CID && cid <= MAX_CID)) {
     throw new UsageError(`a guest's CID cannot be ${cid}: give ${MIN_CID} to ${MAX_CID}`);
@@ -57,11 +58,17 @@ export function vsockDevice(
     changed.notify();
   }, 1000).unref();
 
+  // QEMU keeps the event queue to itself. There, the next process has to reset each connection.
+  let running: Device | undefined;
+  const hasEvents = (): boolean => running?.isQueueEnabled(Queue.Event) ?? false;
+  switchboard.onOpening = () => {
+    if (running && !hasEvents()) void context?.checkpoint();
+  };
+
   /** The host's sockets did not outlive the last process, or come with the snapshot. */
   const resetTransport = async (device: Device): Promise<void> => {
     const deadline = seconds + RESET_SECONDS;
-    // A front end that keeps the event queue to itself, as QEMU does, sends the event as well.
-    let done = !device.configuredQueues().includes(Queue.Event);
+    let done = !hasEvents();
     const onSent = (): void => {
       resetSent = true;
       counters.transport_resets++;
@@ -89,22 +96,25 @@ export function vsockDevice(
     connect,
     listen,
     async run(device) {
+      running = device;
       await Promise.all([receive(device), transmit(device, switchboard)]);
     },
     pause: () => void (paused = true),
     resume: () => void (paused = false),
     reset() {
       paused = resetSent = false;
+      running = undefined;
       switchboard.reset();
     },
     state: {
-      save: () => ({ nextPort: switchboard.nextPort }),
+      save: (): SavedState => ({
+        nextPort: switchboard.nextPort,
+        connections: hasEvents() ? [] : switchboard.portsInUse.slice(0, MAX_SAVED),
+      }),
       restore(saved) {
-        const { nextPort: port } = Object(saved) as { nextPort?: number };
-        if (!Number.isInteger(port) || port! < FIRST_PORT || port! > LAST_PORT) {
-          throw new Error(`${String(port)} is not one of the host's ports`);
-        }
-        switchboard.nextPort = port!;
+        const { nextPort, connections } = checkState(saved);
+        switchboard.nextPort = nextPort;
+        for (const ports of connections) switchboard.disown(ports);
       },
     },
     async close() {

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../../base/errors.js';
 import { DeviceRange } from '../../memory/device-range.js';
 import { sliceRanges, totalLength } from '../../memory/ranges.js';
+import { setBlocking } from '../../sys/fd.js';
 import { Poll, pollNow } from '../../sys/stream-port.js';
 import { rawSyscall } from '../../sys/syscall.js';
 import { connectUnix, socketPair } from '../../sys/unix-socket.js';
@@ -83,6 +84,13 @@ export class HostSocket extends HostChannel {
   /** Hands the connection over to one of Node's sockets, which allows a half-close. */
   toStream(): Socket {
     return new Socket({ fd: this.release(), readable: true, writable: true, allowHalfOpen: true });
+  }
+
+  /** Hands the connection over as a blocking descriptor, for a child process. The caller closes it. */
+  toDescriptor(): number {
+    const fd = this.release();
+    setBlocking(fd);
+    return fd;
   }
 
   private offer(ranges: readonly DeviceRange[]): number {

@@ -12,8 +12,10 @@ function wire(ports = 1) {
   const port = {
     receive: (ranges) =>
       state.waiting[0] ? copyToRanges(ranges, state.waiting.shift()) : undefined,
-    send: (ranges) =>
-      (state.asked = true) && !state.full && state.sent.push(copyFromRanges(ranges)) > 0,
+    send(ranges) {
+      state.asked = true;
+      return !state.full && state.sent.push(copyFromRanges(ranges)) > 0;
+    },
     readable: (signal) => changed.until(() => state.waiting.length > 0, signal),
     writable: (signal) => changed.until(() => !state.full, signal),
   };

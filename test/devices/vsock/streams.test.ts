@@ -358,6 +358,19 @@ test('a restore sends the transport reset, and dials only after it; a pause does
   expect((await driver.link.saveState()).queues[2].state.inFlight).toEqual([]);
 });
 
+test('with no event queue, as under QEMU, each connection is reset after a kill', async () => {
+  const { driver, pair, guest, listen } = await start({
+    subject: 'vsock',
+    supervise: true,
+    queues: [0, 1],
+  });
+  listen(7, (stream) => stream.pipe(stream));
+  const sockets = [(await pair()).socket, await guest.connect(7)];
+  process.kill(driver.pid, 'SIGKILL');
+  for (const socket of sockets) expect((await socket.next()).op).toBe(Op.reset);
+  await pair();
+});
+
 test('a kill or a live replacement resets the connections, and new ones are taken', async () => {
   const { driver, pair, path } = await start({ subject: 'vsock', supervise: true });
   const offerEvent = () => driver.submit('event', chain().writable(4));
