@@ -11,7 +11,7 @@ const BRING_UP: Step[] = [
 
 export const open: OpenTarget = () =>
   transportTarget(BRING_UP, (slot, host) => ({
-    device: new VirtioMmio(slot, host),
+    transport: new VirtioMmio(slot, host),
     places: [
       (random) => [host.mmio, BASE + random.pick(BRING_UP)[0]],
       (random) => [host.mmio, BASE + random.below(0x110)],

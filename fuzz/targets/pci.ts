@@ -20,7 +20,7 @@ export const open: OpenTarget = () =>
     bus.plug(SLOT, device);
     pio.register({ base: ADDRESS_PORT, size: 8 }, new PciPorts(bus, () => undefined));
     return {
-      device,
+      transport: device,
       places: [
         (random) => [host.mmio, BASE + random.below(64)],
         // Each structure of the BAR starts on a page.

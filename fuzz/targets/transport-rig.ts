@@ -26,8 +26,8 @@ export interface Space {
   write(address: number, data: Uint8Array): Access;
 }
 
-export interface Transport {
-  readonly device: VirtioTransport;
+export interface Rig {
+  readonly transport: VirtioTransport;
   /** Each gives a place that is worth touching. */
   readonly places: readonly ((random: Random) => [Space, number])[];
 }
@@ -42,7 +42,7 @@ const definition = defineDevice(() => ({
 /** `bringUp` makes the device run, unless the guest's other accesses get in its way. */
 export async function transportTarget(
   bringUp: readonly Step[],
-  make: (slot: VirtioSlot, host: VirtioHost) => Transport,
+  make: (slot: VirtioSlot, host: VirtioHost) => Rig,
 ): Promise<Target> {
   const link = new LocalLink(await DeviceHost.open(definition, {}, 'fuzz'));
   const regions = [{ guestAddress: 0, size: MEMORY_BYTES, fd: createMemfd('fuzz', MEMORY_BYTES) }];
@@ -58,7 +58,7 @@ export async function transportTarget(
         if (event === 'activated') outcome = event;
       };
       const interrupt = new SharedLine(interrupts, 17).connect();
-      const { device, places } = make(
+      const { transport, places } = make(
         { id: 'fuzz', link, address: BASE, line: 17, interrupt },
         { mmio, interrupts, regions, trapWrites: bind, report },
       );
@@ -72,8 +72,8 @@ export async function transportTarget(
           littleEndian(random.oneIn(40) ? random.nasty() : value, size),
         );
       }
-      await device.reset();
-      device[Symbol.dispose]();
+      await transport.device.reset();
+      transport[Symbol.dispose]();
       check(bindings === 0, 'a trap or an interrupt route has outlived its device');
       return outcome;
     },

@@ -16,7 +16,7 @@ const SCRIPT = `
   while [ ! -e /enough ]; do
     fio --name=load --filename=/mnt/load --size=1M --rw=randwrite --bs=16k --ioengine=libaio \\
       --iodepth=16 --direct=1 --fsync=32 --loops=2 --verify=crc32c --verify_fatal=1 \\
-      --thread --output=/fio.log || { cat /fio.log; exit 1; }
+      --thread --eta=never --output=/fio.log || { cat /fio.log; exit 1; }
     cp /fio.log /mnt/log$RANDOM
   done
   check unmounted umount /mnt
@@ -59,6 +59,7 @@ test.for(['kvm', 'qemu'])(
     });
     const disk = join(scratch(), 'disk');
     run('mke2fs', '-q', '-t', 'ext4', disk, '32M');
+    // In the lab, a process that is starting keeps the one CPU from the guest for long.
     const args = [
       `${KILLS}`,
       '--hypervisor',
@@ -66,7 +67,7 @@ test.for(['kvm', 'qemu'])(
       '--kernel',
       elf,
       '--cmdline',
-      `console=ttyS0 ${FAST_BOOT}`,
+      `console=ttyS0 nosoftlockup ${FAST_BOOT}`,
     ];
     const { results, log, image } = await HYPERVISORS[hypervisor](args, { initramfs, disk });
     expect(results, log).toMatchObject({

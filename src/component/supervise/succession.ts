@@ -11,6 +11,9 @@ import { acquirePatiently, checkCompatible, handOver } from './handover.js';
 import type { Incarnation } from './incarnation.js';
 import type { Lineage } from './lineage.js';
 
+/** Under a vhost-user front end we see no completions, so a process that lasts this long counts as useful. */
+const UNSEEN_WORK_MS = 250;
+
 export class SupervisorError extends BelltrapError<'DEVICE_FAILED' | 'REPLACE_FAILED'> {}
 
 /** Decides which process serves a device: restarts one that has died, or replaces one that lives. */
@@ -114,8 +117,12 @@ export class Succession implements AsyncDisposable {
   private async recover(): Promise<void> {
     const { current, backOff, closing } = this;
     const reason = await current.ended;
-    const worked = this.record.progress() !== this.progressAtStart;
-    backOff.lived(performance.now() - current.startedAt, worked);
+    const livedMs = performance.now() - current.startedAt;
+    const seesRings = this.lineage.vhostUserPath === undefined;
+    const worked = seesRings
+      ? this.record.progress() !== this.progressAtStart
+      : livedMs > UNSEEN_WORK_MS;
+    backOff.lived(livedMs, worked);
     let last = `its process ${reason}`;
     for (let waitMs; (waitMs = backOff.next()) !== undefined;) {
       if (waitMs > 0) await sleep(waitMs, undefined, closing);
