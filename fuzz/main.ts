@@ -20,6 +20,7 @@ const TARGETS: Record<string, { cases: number; load(): Promise<{ open: OpenTarge
   uart: { cases: 5000, load: () => import('./targets/uart.js') },
   kernels: { cases: 5000, load: () => import('./targets/kernels.js') },
   fuse: { cases: 100, load: () => import('./targets/fuse.js') },
+  qcow2: { cases: 400, load: () => import('./targets/qcow2.js') },
 };
 
 async function fuzz(name: string, seed: number, cases: number, folder: string): Promise<void> {

@@ -75,7 +75,8 @@ export class ImageReader {
     const present = backing.size - offset;
     if (present < length) fillWithZeros(sliceRanges(ranges, present));
     const part = present < length ? sliceRanges(ranges, 0, present) : ranges;
-    return backing.read(part, offset) as Pending;
+    const result = backing.read(part, offset);
+    return result instanceof Promise ? (result as Promise<void>) : undefined;
   }
 
   private readCompressed(extent: Extent, ranges: readonly DeviceRange[], within: number): Pending {
