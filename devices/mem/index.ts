@@ -9,6 +9,7 @@ import {
 } from 'belltrap';
 import { type Geometry, PluggableRegion } from './pluggable-region.js';
 import { Request, RequestType, Response, ResponseType } from './protocol.js';
+import { decodeRequest } from './trace.js';
 
 /** 8 TiB, at the default block size. */
 const MAX_BLOCKS = 2 ** 22;
@@ -44,6 +45,7 @@ export default defineDevice(
       type: DeviceType.Memory,
       queues: [{ name: 'request', maxSize: 128 }],
       config: region.config,
+      trace: decodeRequest,
       counters() {
         const { requestedSize: requested, pluggedSize: plugged } = region.config.values;
         return { requested_bytes: requested, plugged_bytes: plugged, ...counters };

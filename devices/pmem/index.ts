@@ -78,6 +78,10 @@ export default defineDevice(
       queues: ['request'],
       config: new ConfigSpace(Config, { start: address, size }),
       counters,
+      trace: ({ readable, writable }) => ({
+        what: readable.read(Request).type === FLUSH ? 'flush' : 'unknown request',
+        result: writable.read(Response).result === SUCCESS ? 'ok' : 'failed',
+      }),
       run: (device) => device.takeStream('request').forEach(serve, { concurrency: 8 }),
       state: {
         save: () => ({ address, size }),
