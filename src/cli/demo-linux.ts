@@ -7,7 +7,7 @@ import { MiB } from '../base/size.js';
 import { parseVmConfig } from '../vmm/config/parse.js';
 import { fetchKernel } from './linux/debian.js';
 import { buildInitramfs } from './linux/initramfs.js';
-import { runVm } from './run.js';
+import { runVm } from './run-monitor.js';
 
 const IMAGE_SIZE = 256 * MiB;
 const MODULES = ['virtio_pci', 'virtio_mmio', 'virtio_blk', 'virtio_console', 'virtio-rng'];

@@ -15,6 +15,7 @@ const COMMANDS: Record<string, Command> = {
     load: () => import('./demo.js'),
   },
   run: { summary: 'run a VM', load: () => import('./run.js') },
+  remote: { summary: 'send a command to a running VM', load: () => import('./remote.js') },
   device: { summary: 'serve one device', load: () => import('./device.js') },
   new: { summary: 'make a device project', load: () => import('./new.js') },
   doctor: { summary: 'show what this host can run', load: () => import('./doctor.js') },

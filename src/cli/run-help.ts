@@ -1,8 +1,9 @@
 /** What `belltrap run --help` prints. */
 export const RUN_HELP = `Usage: belltrap [run] --kernel PATH [FLAGS]
+       belltrap [run] --api-socket PATH [FLAGS]
 
 Runs a VM, with a process for each device.
-Exits 0 when the guest powers off.
+Exits 0 when the guest powers off. With no VM flags, it waits for commands.
 
   --kernel PATH          a bzImage, or an ELF with a PVH entry
   --firmware PATH        an ELF with a PVH entry, in place of a kernel
@@ -45,6 +46,16 @@ Exits 0 when the guest powers off.
   --rate-limit-group id=ID,LIMIT...
   --seccomp true|false|log
                          the devices' system call filter; default true
+  --config FILE          a VM's config in JSON; other flags go on top of it
+  --restore source_url=file://FOLDER
+                         start from a snapshot; also resume=, paths=[ID@PATH]
+  --api-socket PATH      the REST API; or fd=N. By default it is at
+                         $XDG_RUNTIME_DIR/belltrap.PID
+  --grpc unix:PATH       the gRPC API
+  --dbus-service-name NAME --dbus-object-path PATH [--dbus-system-bus]
+                         the D-Bus API
+  --event-monitor PATH   events go there, as JSON; or fd=N
+  --no-shutdown          wait for commands after the guest powers off
   --log-file PATH        the monitor's messages go there
   -v                     more messages, and stack traces; can be repeated
 

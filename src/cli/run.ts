@@ -1,22 +1,19 @@
 import { openSync } from 'node:fs';
-import { BelltrapError, reasonOf } from '../base/errors.js';
+import { BelltrapError, reasonOf, UsageError } from '../base/errors.js';
 import { log, Logger } from '../base/log.js';
-import { rawTerminal } from '../sys/terminal.js';
 import { Cleanup } from '../vmm/cleanup.js';
-import { configFromFlags, type Flags, singleValue, splitFlags } from '../vmm/config/flags.js';
-import type { VmConfig } from '../vmm/config/schema.js';
-import { ControlLoop } from '../vmm/control/control-loop.js';
+import { configFromFlags, type Flags, splitFlags } from '../vmm/config/flags.js';
+import { checkOutputFile } from '../vmm/config/validate.js';
+import { RestoreSchema } from '../vmm/control/requests.js';
+import type { VmRequest } from '../vmm/vm.js';
+import { takeSwitch, takeValue } from './api-flags.js';
 import { wantsHelp } from './flags.js';
+import { parseRequestFlag } from './request-flags.js';
+import { FRONT_END_FLAGS, FrontEnds } from './run-front-ends.js';
 import { RUN_HELP } from './run-help.js';
+import { booting, runMonitor, type Start } from './run-monitor.js';
 
-const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT'] as const;
-
-/** Removes a flag that is about the monitor rather than the VM, and gives its values. */
-function take(flags: Flags, name: string): string[] | undefined {
-  const values = flags.get(name);
-  flags.delete(name);
-  return values;
-}
+const OWN_FLAGS = ['config', 'restore', 'no-shutdown', 'log-file', 'help', ...FRONT_END_FLAGS];
 
 function openLog(path: string): number {
   try {
@@ -27,53 +24,49 @@ function openLog(path: string): number {
   }
 }
 
-/** Resolves at the first signal that asks the monitor to stop. Later ones do not cut that short. */
-function stopRequested(cleanup: Cleanup): Promise<void> {
-  return new Promise((resolve) => {
-    const stop = (): void => resolve();
-    for (const signal of STOP_SIGNALS) {
-      process.on(signal, stop);
-      cleanup.defer(() => process.off(signal, stop));
-    }
-  });
-}
-
-/** Boots a VM on this terminal, and returns when its guest has stopped or a signal says to. */
-export async function runVm(config: VmConfig): Promise<void> {
-  // Undone last: the terminal is restored only when no device can change it again.
-  using cleanup = new Cleanup();
-  await using loop = new ControlLoop();
-  const interrupted = stopRequested(cleanup);
-  loop.events.subscribe(({ source, event, properties }) => {
-    log.info([source, event, ...Object.values(properties ?? {})].join(' '));
-  });
-  await loop.send('vm.create', config);
-  await loop.send('vm.boot');
-  // The console's process can be killed, so it is the monitor that holds the terminal's settings.
-  if (config.console.mode === 'Tty') cleanup.use(rawTerminal(0));
-  const booted = (await loop.send('vm.info')).config;
-  for (const name of ['serial', 'console'] as const) {
-    if (booted[name].mode === 'Pty') log.notice(`${name} is on ${booted[name].file!}`);
+/** What the flags that are left say to do first. Nothing means to wait for commands. */
+async function chooseStart(flags: Flags, { events }: FrontEnds): Promise<Start | undefined> {
+  const restore = takeValue(flags, 'restore');
+  const file = takeValue(flags, 'config');
+  const base =
+    file === undefined ? file : await (await import('../api/config-file.js')).readConfigFile(file);
+  const config = configFromFlags(flags, OWN_FLAGS, base);
+  const vmFlag = base ? 'config' : [...flags.keys()].find((name) => name !== 'seccomp');
+  if (restore !== undefined) {
+    if (vmFlag) throw new UsageError(`--${vmFlag} cannot go with --restore, which has its config`);
+    const request = parseRequestFlag(RestoreSchema, restore) as VmRequest<'vm.restore'>;
+    return (loop) => loop.send('vm.restore', request);
   }
-  await Promise.race([loop.guestStopped(), interrupted]);
+  if (vmFlag && events && 'path' in events) checkOutputFile(config, '--event-monitor', events.path);
+  return vmFlag ? booting(config) : undefined;
 }
 
-/** `belltrap run`: boots a VM, and returns when its guest has powered off. */
+/** `belltrap run`: the monitor. */
 export async function main(args: string[]): Promise<number> {
   if (wantsHelp(args)) {
     process.stdout.write(RUN_HELP);
     return 0;
   }
   const flags = splitFlags(args);
-  const logFile = take(flags, 'log-file');
-  const config = configFromFlags(flags, ['log-file', 'help']);
+  const [logFile, outlivesGuest] = [takeValue(flags, 'log-file'), takeSwitch(flags, 'no-shutdown')];
   using cleanup = new Cleanup();
-  if (logFile) {
+  await using frontEnds = new FrontEnds(flags);
+  // Tools give --seccomp to a monitor that has no VM yet.
+  const { seccomp } = configFromFlags(new Map([...flags].filter(([name]) => name === 'seccomp')));
+  const start = await chooseStart(flags, frontEnds);
+  const { takesCommands, defaultSocket } = frontEnds;
+  if (!start && !takesCommands && !defaultSocket) {
+    throw new UsageError('there is nothing to boot: give --kernel, or --api-socket for commands');
+  }
+  if (logFile !== undefined) {
     const { fd } = Logger;
-    Logger.fd = openLog(singleValue('log-file', logFile));
+    Logger.fd = openLog(logFile);
     // The error that ends the monitor is for whoever started it.
     cleanup.defer(() => (Logger.fd = fd));
   }
-  await runVm(config);
+  const loop = await frontEnds.open(!start);
+  if (seccomp) loop.beforeStart((config) => (config.seccomp ??= seccomp));
+  if (!start && !takesCommands) log.notice(`waiting for commands on ${defaultSocket!}`);
+  await runMonitor(loop, start, outlivesGuest);
   return 0;
 }

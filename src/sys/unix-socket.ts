@@ -116,6 +116,10 @@ function socketOption(fd: number, name: number): number {
   return value[0]!;
 }
 
+export function isListening(fd: number): boolean {
+  return socketOption(fd, SO_ACCEPTCONN) !== 0;
+}
+
 export function isDatagram(fd: number): boolean {
   return socketOption(fd, SO_TYPE) === TYPES.datagram;
 }
@@ -126,7 +130,7 @@ export function boundPath(fd: number): string | undefined {
   getsockname(fd, bytes, Uint32Array.of(bytes.length));
   const { family, path } = SocketAddress.read(bytes);
   if (family !== AF_UNIX || path === '') return undefined;
-  return socketOption(fd, SO_ACCEPTCONN) !== 0 || isDatagram(fd) ? path : undefined;
+  return isListening(fd) || isDatagram(fd) ? path : undefined;
 }
 
 export function shutDownWriting(fd: number): void {

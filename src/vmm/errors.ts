@@ -19,7 +19,7 @@ export class StateError extends BelltrapError<
 
 /** A command that this VM cannot carry out. */
 export class CommandError extends BelltrapError<
-  'UNSUPPORTED' | 'UNKNOWN_DEVICE' | 'DUPLICATE_ID' | 'REMOVAL_PENDING'
+  'UNSUPPORTED' | 'UNKNOWN_DEVICE' | 'DUPLICATE_ID' | 'REMOVAL_PENDING' | 'MIGRATION_FAILED'
 > {}
 
 /** A request that does not fit its command's schema. */

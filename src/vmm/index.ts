@@ -2,10 +2,16 @@
 export { type Access, Bus, type BusDevice, BusError, type BusRange } from './bus/bus.js';
 export { IoManager, type IoResource } from './bus/io-manager.js';
 export type { VmConfig, VmConfigInput } from './config/schema.js';
-export type { DeviceNode, VmCounters, VmInfo, VmState } from './control/responses.js';
+export type {
+  DeviceNode,
+  PciDeviceInfo,
+  VmCounters,
+  VmInfo,
+  VmState,
+} from './control/responses.js';
 export { ControlLoop } from './control/control-loop.js';
 export type { VmmEvent } from './control/events.js';
-export { MachineError, PayloadError, StateError } from './errors.js';
+export { CommandError, MachineError, PayloadError, StateError } from './errors.js';
 export {
   InterruptGroup,
   type InterruptSettings,
@@ -23,3 +29,4 @@ export { type KvmSupport, probeKvm } from './kvm/host.js';
 export { I8042 } from './legacy/i8042.js';
 export { SerialError, type SerialState } from './legacy/serial-state.js';
 export { Serial, type SerialEvents } from './legacy/serial.js';
+export { Vm, type VmRequest } from './vm.js';

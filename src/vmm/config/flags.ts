@@ -65,15 +65,14 @@ const GROUPS: Readonly<Record<string, FlagSyntax & { readonly list?: string }>> 
 const PAYLOAD_FLAGS = ['kernel', 'firmware', 'initramfs', 'cmdline'];
 /** The flags that set one field of their own name. */
 const PLAIN_FLAGS = ['transport', 'hypervisor', 'seccomp'] as const;
-const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
+export const KNOWN_FLAGS = [...PAYLOAD_FLAGS, ...Object.keys(GROUPS), ...PLAIN_FLAGS];
 
 /** Cloud Hypervisor's flags for features that we lack. */
-const LACKING_FLAGS = [
-  ...['restore'],
-  ...['api-socket', 'event-monitor', 'dbus-service-name', 'dbus-object-path'],
-  ...['dbus-system-bus', 'device', 'user-device', 'vdpa', 'numa', 'tpm'],
+export const LACKING_FLAGS = [
+  ...['device', 'user-device', 'vdpa', 'numa', 'tpm'],
   ...['pci-segment', 'platform', 'rtc', 'watchdog', 'pvpanic', 'debug-console', 'landlock'],
-  ...['landlock-rules', 'no-shutdown', 'log-format'],
+  ...['landlock-rules', 'log-format', 'fw-cfg-config', 'gdb', 'igvm', 'host-data', 'ivshmem'],
+  ...['pvmemcontrol'],
 ];
 
 /** Flags by name, without their dashes, each with all the values that it was given. */

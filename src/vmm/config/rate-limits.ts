@@ -6,7 +6,7 @@ import type { RateLimit } from '../../device/rate-limiter.js';
 import type { TokenBucketConfig } from '../../device/token-bucket.js';
 import { group, integer, path, size } from './fields.js';
 
-const TokenBucketSchema = group({
+export const TokenBucketSchema = group({
   size: size(),
   one_time_burst: v.optional(size()),
   refill_time: integer(0, Number.MAX_SAFE_INTEGER),

@@ -20,7 +20,8 @@ function identityOf(path: string | undefined): string | undefined {
   }
 }
 
-function checkCharEnds(config: VmConfig): void {
+/** Refuses a `file` for the output of `what` that the VM reads. */
+export function checkOutputFile(config: VmConfig, what: string, file: string): void {
   const { payload, disks = [], pmem = [] } = config;
   const inputs = [
     payload?.kernel,
@@ -29,16 +30,20 @@ function checkCharEnds(config: VmConfig): void {
     ...pmem.map(({ file }) => file),
   ];
   const precious = [...inputs, ...disks.map(({ path }) => path)].map(identityOf);
+  const identity = identityOf(file);
+  demand(
+    !identity || !precious.includes(identity),
+    `${what} output would overwrite ${file}, which the VM reads: choose another file`,
+  );
+}
+
+function checkCharEnds(config: VmConfig): void {
   for (const name of ['serial', 'console'] as const) {
     const { mode, file, socket } = config[name];
     demand(mode !== 'Socket' || !!socket, `${name}.socket is missing: give socket=PATH`);
     if (mode !== 'File') continue;
     demand(!!file, `${name}.file is missing: give file=PATH`);
-    const identity = identityOf(file);
-    demand(
-      !identity || !precious.includes(identity),
-      `${name} output would overwrite ${file!}, which the VM reads: choose another file`,
-    );
+    checkOutputFile(config, name, file!);
   }
 }
 

@@ -59,6 +59,11 @@ export class ControlLoop implements AsyncDisposable {
     this.vm.onExit = handler;
   }
 
+  /** Sets what may change a config just before its VM is booted, restored or received. */
+  beforeStart(prepare: (config: VmConfig) => void): void {
+    this.vm.prepare = prepare;
+  }
+
   /** Runs a command, after all that were sent before it. Only `vmm.ping` does not wait. */
   async send<Name extends CommandName>(
     name: Name,

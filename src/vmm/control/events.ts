@@ -27,3 +27,24 @@ export class EventHub {
     this.subject.complete();
   }
 }
+
+/** The events after which there is a guest, where there was none. */
+export const STARTS = ['booted', 'restored', 'migration-receive-finished'];
+/** The events that end `vm.send-migration`. */
+export const MIGRATION_ENDS = ['migration-finished', 'migration-failed'];
+
+/** Waits, until disposed, for one of `names`. Gives nothing if the monitor ends first. */
+export function nextEvent(
+  events: Observable<VmmEvent>,
+  names: readonly string[],
+): Disposable & { readonly event: Promise<VmmEvent | undefined> } {
+  let settle!: (event?: VmmEvent) => void;
+  const event = new Promise<VmmEvent | undefined>((resolve) => (settle = resolve));
+  const subscription = events.subscribe({
+    next(each) {
+      if (names.includes(each.event)) settle(each);
+    },
+    complete: settle,
+  });
+  return { event, [Symbol.dispose]: () => subscription.unsubscribe() };
+}

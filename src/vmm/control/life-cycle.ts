@@ -41,6 +41,7 @@ export class LifeCycle {
   /** Why, for now, only queries and `vmm.shutdown` are taken: "a migration is under way". */
   busy: string | undefined;
   closed = false;
+  prepare: ((config: VmConfig) => void) | undefined;
   onExit: ((exit: GuestExit) => void | Promise<void>) | undefined;
   private run: Run | undefined;
 
@@ -109,6 +110,7 @@ export class LifeCycle {
     make: (listener: MachineListener) => Promise<Machine>,
   ): Promise<void> {
     const run = new Run();
+    this.prepare?.(config);
     this.machine = await make({
       report: (...event) => this.hub.report(...event),
       stopped: (stop) => {
