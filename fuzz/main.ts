@@ -19,6 +19,8 @@ const TARGETS: Record<string, { cases: number; load(): Promise<{ open: OpenTarge
   mmio: { cases: 3000, load: () => import('./targets/mmio.js') },
   uart: { cases: 5000, load: () => import('./targets/uart.js') },
   kernels: { cases: 5000, load: () => import('./targets/kernels.js') },
+  net: { cases: 2000, load: () => import('./targets/net.js') },
+  vsock: { cases: 2000, load: () => import('./targets/vsock.js') },
   fuse: { cases: 100, load: () => import('./targets/fuse.js') },
   qcow2: { cases: 400, load: () => import('./targets/qcow2.js') },
 };

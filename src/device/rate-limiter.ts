@@ -34,17 +34,17 @@ class QueueMeter {
     private readonly ops: TokenBucket | undefined,
   ) {}
 
-  readonly charge = (chain: DescChain, midBurst: boolean): void => {
-    const waitMs = Math.max(this.chargeBytes(chain), this.ops?.spend(1) ?? 0);
+  readonly charge = (chain: DescChain, midBurst: boolean, again: boolean): void => {
+    const waitMs = Math.max(this.chargeBytes(chain, again), this.ops?.spend(again ? 0 : 1) ?? 0);
     if (waitMs === 0) return;
     // A device that is gathering buffers for one packet gets to finish it.
     if (midBurst) queueMicrotask(() => this.hold(waitMs));
     else this.hold(waitMs);
   };
 
-  private chargeBytes(chain: DescChain): number {
+  private chargeBytes(chain: DescChain, again: boolean): number {
     if (!this.bandwidth) return 0;
-    let bytes = chain.readableBytes;
+    let bytes = again ? 0 : chain.readableBytes;
     for (const earlier of this.open) if (!earlier.isOpen) bytes += earlier.written;
     this.open = this.open.filter((earlier) => earlier.isOpen);
     if (chain.writableBytes > 0) this.open.push(chain);

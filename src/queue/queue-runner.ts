@@ -37,14 +37,19 @@ export class QueueRunner implements Pollable {
   pollUntil = 0;
   /** Called when the reader that parked should try again. */
   onWake: (() => void) | undefined = undefined;
-  /** Told of each chain that is taken, for a rate limit. `midBurst` is for `takeNow`. */
-  onTaken: ((chain: DescChain, midBurst: boolean) => void) | undefined = undefined;
+  /**
+   * Told of each chain that is taken, for a rate limit. `midBurst` is for `takeNow`, and `again` for
+   * a chain that had been put back.
+   */
+  onTaken: ((chain: DescChain, midBurst: boolean, again: boolean) => void) | undefined = undefined;
   /** Completions are kept from the driver, so that a paused device's saved state stays true. */
   frozen = false;
   readonly counters = { requests: 0, interrupts: 0, bells: 0, bad_requests: 0, ring_faults: 0 };
   /** `queue`, while nothing holds it. */
   private running: Queue | undefined = undefined;
   private holds = 0;
+  /** How many of the next chains have been taken before. */
+  private putBack = 0;
   private parked = false;
   private asleep = false;
   private flushScheduled = false;
@@ -61,6 +66,7 @@ export class QueueRunner implements Pollable {
 
   start(queue: Queue): void {
     this.queue = queue;
+    this.putBack = 0;
     queue.onReturned = this.onReturned;
     // The bell for what is pending may have rung before we listened, so this also looks.
     this.setHold(Hold.Stopping | Hold.Unmapped | Hold.Faulted, false);
@@ -197,7 +203,9 @@ export class QueueRunner implements Pollable {
       if (chain === undefined) return undefined;
       this.counters.requests++;
       this.meter.taken(chain);
-      this.onTaken?.(chain, midBurst);
+      const again = this.putBack > 0;
+      if (again) this.putBack--;
+      this.onTaken?.(chain, midBurst, again);
       return chain;
     } catch (error) {
       this.fault(error);
@@ -213,8 +221,12 @@ export class QueueRunner implements Pollable {
   }
 
   private readonly onReturned = (chain?: DescChain): void => {
-    if (chain === undefined) this.counters.requests--;
-    else this.meter.returned(this.index, chain);
+    if (chain === undefined) {
+      this.counters.requests--;
+      this.putBack++;
+    } else {
+      this.meter.returned(this.index, chain);
+    }
     // A tick comes only once the device's promises have run, so one serves a whole burst.
     if (this.flushScheduled) return;
     this.flushScheduled = true;

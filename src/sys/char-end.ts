@@ -1,3 +1,4 @@
+import { Condition } from '../base/condition.js';
 import { settlesWithin } from '../base/deadline.js';
 import { BelltrapError, reasonOf, UsageError } from '../base/errors.js';
 import { log } from '../base/log.js';
@@ -38,7 +39,7 @@ export class CharEnd implements Disposable, AsyncDisposable {
   private readonly backlog = new ByteQueue(BACKLOG);
   private readonly received = new ByteQueue(READ_AHEAD);
   private readonly scratch = Buffer.allocUnsafeSlow(READ_AHEAD);
-  private readonly waiters = new Set<() => void>();
+  private readonly changed = new Condition();
   private state: 'open' | 'started' | 'closed' = 'open';
   private input: StreamPort | undefined;
   private output: StreamPort | undefined;
@@ -169,22 +170,12 @@ export class CharEnd implements Disposable, AsyncDisposable {
   }
 
   private notify(): void {
-    for (const waiter of this.waiters) waiter();
+    this.changed.notify();
   }
 
-  private until(condition: () => boolean, signal?: AbortSignal): Promise<boolean> {
-    return new Promise((resolve) => {
-      const look = (): void => {
-        const over = this.state === 'closed' || signal?.aborted === true;
-        if (!over && !condition()) return;
-        this.waiters.delete(look);
-        signal?.removeEventListener('abort', look);
-        resolve(!over);
-      };
-      this.waiters.add(look);
-      signal?.addEventListener('abort', look);
-      look();
-    });
+  private async until(holds: () => boolean, signal?: AbortSignal): Promise<boolean> {
+    const isOpen = (): boolean => this.state !== 'closed';
+    return (await this.changed.until(() => !isOpen() || holds(), signal)) && isOpen();
   }
 }
 

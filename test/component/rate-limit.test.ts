@@ -1,4 +1,5 @@
 // A limit promises that work takes at least so long, which a slow host cannot make untrue.
+import { vsockHost } from 'belltrap/devices/vsock';
 import { chain, TestDriver } from 'belltrap/testing';
 import { expect, test } from 'vitest';
 import { RateLimitGroup } from '../../src/component/supervise/rate-limit-group.js';
@@ -7,6 +8,8 @@ import { TokenBucket } from '../../src/device/token-bucket.js';
 import { listDevices } from '../../src/vmm/config/device-table.js';
 import { configFromFlags, splitFlags } from '../../src/vmm/config/flags.js';
 import { belltrap } from '../helpers/process.js';
+import { scratch } from '../helpers/scratch.js';
+import { CID, VsockGuest } from '../helpers/vsock.js';
 
 const bucket = (config) => new TokenBucket(config, new BigInt64Array(TokenBucket.WORDS));
 const ms = (time) => BigInt(1e9 + time * 1e6);
@@ -72,4 +75,21 @@ test("Cloud Hypervisor's options reach any device, and half a bucket is refused"
     status: 2,
     stderr: expect.stringContaining('--ops-refill-time'),
   });
+});
+
+test('a chain that is put back is paid for once', async () => {
+  const path = `${scratch()}/vsock`;
+  const rateLimit = { ops: { size: 12, refillTime: 3_600_000_000 } };
+  await using driver = await TestDriver.over(
+    await superviseDevice('vsock', { cid: CID, socket: path }, { rateLimit }),
+  );
+  const guest = new VsockGuest(driver);
+  guest.serve(8, () => chain().writable(45));
+  const [stream, socket] = await Promise.all([vsockHost(path).connect(1), guest.accept()]);
+  // After each message, the device takes a buffer to look for more, and puts it back.
+  for (const message of ['a', 'b', 'c', 'd']) {
+    stream.write(message);
+    expect(String((await socket.next()).data)).toBe(message);
+  }
+  stream.destroy();
 });

@@ -13,7 +13,7 @@ const peer = (...args) => new ProcessSession('./peer', args, { timeout: 300_000 
 function boot(...devices) {
   return belltrap([
     ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
-    ...['--cmdline', `console=ttyS0 ${cmdline} part=${part} hypervisor=${hypervisor}`],
+    ...['--cmdline', `console=ttyS0 maxcpus=1 ${cmdline} part=${part}`],
     ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
   ]);
 }
@@ -88,14 +88,11 @@ async function asRoot() {
   report('vsock-http', `${response.statusCode} ${await text(response)}`);
   report('vsock-refused', await vsock.connect(81).catch((error) => error.code));
 
-  // QEMU's vsock front end cannot go on with another back end.
-  if (hypervisor === 'kvm') {
-    const old = await held;
-    killDevice(vm, '_vsock0');
-    await once(old.resume(), 'end');
-    old.destroy();
-    report('vsock-in-after', await dialGuest(vm, vsock, 10, 1));
-  }
+  const old = await held;
+  killDevice(vm, '_vsock0');
+  await once(old.resume(), 'end');
+  old.destroy();
+  report('vsock-in-after', await dialGuest(vm, vsock, 10, 1));
   vm.send('done\n');
   report('status', await vm.exited());
   for (const listener of listeners) listener[Symbol.dispose]();

@@ -27,6 +27,13 @@ if [ $part = user ]; then
   exit
 fi
 
+# The driver uses a queue pair for each CPU that it finds. In the lab, a second one slows all down.
+card=$(basename $(readlink /sys/class/net/eth0/device)) driver=/sys/bus/virtio/drivers/virtio_net
+echo $card > $driver/unbind
+echo 1 > /sys/devices/system/cpu/cpu1/online
+echo $card > $driver/bind
+echo 0 > /sys/devices/system/cpu/cpu1/online
+
 ip address add 10.1.0.2/24 dev eth0; ip link set eth0 up
 ip address add 10.2.0.2/24 dev eth1; ip link set eth1 up
 echo configured
@@ -45,11 +52,9 @@ transfer killed 10.1.0.1 20
 peer echo 7 64
 peer exec 80 httpd -i -h /www
 check vsock-out peer dial 7 64
-if [ $hypervisor = kvm ]; then
-  report vsock-held $(peer hold 9)
-  check vsock-out-after peer dial 8 1
-  peer echo 10 1
-fi
+report vsock-held $(peer hold 9)
+check vsock-out-after peer dial 8 1
+peer echo 10 1
 read done`;
 const LEASE = `#!/bin/sh
 [ $1 != bound ] || ip address add $ip/$mask dev $interface`;
@@ -126,9 +131,9 @@ test.for(HOSTS)('TAPs and vsock work %s, and outlive a kill', async ([, run], t)
     expect(results[`${name}-guest`]).toMatch(new RegExp(`^(${mebibytes << 20}:\\w+ ?){2}$`));
     expect(results[`${name}-host`]).toBe(results[`${name}-guest`]);
   }
-  if (run === underQemu) return;
   expect(results).toMatchObject({
-    'vsock-held': 'Connection reset by peer',
+    // QEMU keeps the event queue, so there the connection is ended by a packet.
+    'vsock-held': run === underQemu ? 'no error' : 'Connection reset by peer',
     ...{ 'vsock-in-after': '1', 'vsock-out-after': 'ok' },
   });
 });
