@@ -31,6 +31,8 @@ type Direction = 'transmit' | 'receive';
 
 interface Rate {
   readonly perSecond: number;
+  /** For each frame. */
+  readonly cpuUs: number;
 }
 
 /** A datagram from the guest to the host's port 9, after virtio's header. */
@@ -78,14 +80,14 @@ class Wire {
       queue === 1
         ? {
             request: chain().readable(datagram(shape.frame)),
-            depth: Math.min(2 ** 21 / whole, 128),
+            depth: Math.min(Math.floor(2 ** 20 / whole), 128),
           }
         : { request: chain().writable(shape.buffer), depth: QUEUE_SIZE, written: whole / buffers };
     await using _flood = this.flood(direction, shape);
-    const { perSecond } = await load.prepare(workload, device.pid)(this.bench.runMs);
+    const { perSecond, cpuUs } = await load.prepare(workload, device.pid)(this.bench.runMs);
     const { tx_dropped: lost, tx_malformed: bad } = await device.link.counters();
     if (lost || bad) throw new Error('the device has dropped frames');
-    return { perSecond: perSecond / buffers };
+    return { perSecond: perSecond / buffers, cpuUs: cpuUs * buffers };
   }
 
   async bare(direction: Direction, shape: Shape): Promise<Rate> {
@@ -149,6 +151,8 @@ export async function run(bench: Bench): Promise<void> {
         'Gbit/s': gigabits,
         'bare loop': bare.perSecond,
         ratio: value,
+        'CPU µs': device.cpuUs,
+        'bare CPU µs': bare.cpuUs,
       });
       bench.target({ name: `net: ${name}, to a bare loop`, value, atLeast: 0.7 });
     }

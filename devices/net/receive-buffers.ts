@@ -52,6 +52,15 @@ export class ReceiveBuffers {
     return this.room >= length;
   }
 
+  /** Adds the ranges from `offset` on to a list. */
+  listFrom(offset: number, list: DeviceRange[]): void {
+    let skip = offset;
+    for (const range of this.ranges) {
+      if (skip < range.length) list.push(skip > 0 ? range.splitAt(skip)![1] : range);
+      skip -= range.length;
+    }
+  }
+
   /** How many buffers hold the first `length` bytes. */
   count(length: number): number {
     let count = 0;

@@ -1,5 +1,6 @@
 import { type DescChain, type DescChainStream, DeviceRange, ReadableChain } from 'belltrap';
 import type { NetPort } from './backend.js';
+import { BATCH_BYTES, BATCH_FRAMES } from './batch.js';
 import type { Card } from './card.js';
 import { allowsSegments } from './offloads.js';
 import { Gso, Header, HeaderFlag, MAX_FRAME, MIN_FRAME } from './protocol.js';
@@ -20,14 +21,24 @@ export class Transmitter {
 
   /** While the port is full, frames stay in the ring, and so hold the guest back. */
   async run(stream: DescChainStream, signal: AbortSignal): Promise<void> {
-    for await (const desc of stream) {
-      if (this.send(desc)) {
-        desc[Symbol.dispose]();
-      } else {
-        desc.putBack();
-        await this.port.writable(signal);
-      }
+    while (await stream.wait()) {
+      if (!this.sendBatch(stream)) await this.port.writable(signal);
     }
+  }
+
+  /** False if the port is full. */
+  private sendBatch(stream: DescChainStream): boolean {
+    for (let frames = 0, bytes = 0; frames < BATCH_FRAMES && bytes < BATCH_BYTES; frames++) {
+      const desc = stream.tryNext();
+      if (desc === undefined) break;
+      if (!this.send(desc)) {
+        desc.putBack();
+        return false;
+      }
+      bytes += desc.readableBytes;
+      desc[Symbol.dispose]();
+    }
+    return true;
   }
 
   /** False if the frame has to wait. */
@@ -41,10 +52,10 @@ export class Transmitter {
     } else if (!linkUp) {
       counters.tx_dropped++;
     } else {
-      const ranges = frame.take();
+      const ranges = backend.hasHeader ? [this.headerRange, frame.next()!] : [frame.next()!];
+      while (frame.remainingBytes > 0) ranges.push(frame.next()!);
       try {
-        if (!this.port.send(backend.hasHeader ? [this.headerRange, ...ranges] : ranges))
-          return false;
+        if (!this.port.send(ranges)) return false;
         counters.tx_frames++;
         counters.tx_bytes += length;
       } catch {

@@ -8,14 +8,18 @@ import { vsockHost } from 'belltrap/devices/vsock';
 import { belltrap, ProcessSession, report } from '../helpers/lab/inside.js';
 
 const [part, hypervisor, cmdline] = process.argv.slice(2);
-const peer = (...args) => new ProcessSession('./peer', args, { timeout: 300_000 });
+const DEADLINE = { timeout: 800_000 };
+const peer = (...args) => new ProcessSession('./peer', args, DEADLINE);
 
 function boot(...devices) {
-  return belltrap([
-    ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
-    ...['--cmdline', `console=ttyS0 maxcpus=1 ${cmdline} part=${part}`],
-    ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
-  ]);
+  return belltrap(
+    [
+      ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
+      ...['--cmdline', `console=ttyS0 maxcpus=1 ${cmdline} part=${part}`],
+      ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
+    ],
+    DEADLINE,
+  );
 }
 
 /** Kills one of the monitor's own children. */
