@@ -3,7 +3,7 @@ import { decodeText } from '../base/decode-text.js';
 import { codeOf, messageOf } from '../base/errors.js';
 import { log } from '../base/log.js';
 import { isRecord } from '../vmm/config/parse.js';
-import { type CommandArguments, type CommandName, commandOf } from '../vmm/control/commands.js';
+import { type CommandName, commandOf } from '../vmm/control/commands.js';
 import type { ControlLoop } from '../vmm/control/control-loop.js';
 import { RequestError } from '../vmm/errors.js';
 
@@ -60,7 +60,8 @@ export async function dispatch(
     for (const net of request.net) replaceFds(net, []);
   }
   // The loop checks the request against the command's schema.
-  return loop.send(name, ...([request] as CommandArguments<CommandName>));
+  const send = loop.send.bind(loop) as (name: CommandName, request: unknown) => Promise<unknown>;
+  return send(name, request);
 }
 
 /** The HTTP status of a command's error. The other front ends go by it too. */
