@@ -11,11 +11,12 @@ const [part, hypervisor, cmdline] = process.argv.slice(2);
 const DEADLINE = { timeout: 800_000 };
 const peer = (...args) => new ProcessSession('./peer', args, DEADLINE);
 
+/** The driver spins while it waits for a control command, which a busy lab makes look like a lock-up. */
 function boot(...devices) {
   return belltrap(
     [
       ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
-      ...['--cmdline', `console=ttyS0 maxcpus=1 ${cmdline} part=${part}`],
+      ...['--cmdline', `console=ttyS0 maxcpus=1 nosoftlockup ${cmdline} part=${part}`],
       ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
     ],
     DEADLINE,
