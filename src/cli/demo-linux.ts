@@ -4,13 +4,22 @@ import { join } from 'node:path';
 import { BelltrapError } from '../base/errors.js';
 import { log } from '../base/log.js';
 import { MiB } from '../base/size.js';
+import { parseGroup } from '../vmm/config/flags.js';
 import { parseVmConfig } from '../vmm/config/parse.js';
 import { fetchKernel } from './linux/debian.js';
 import { buildInitramfs } from './linux/initramfs.js';
 import { runVm } from './run-monitor.js';
 
 const IMAGE_SIZE = 256 * MiB;
-const MODULES = ['virtio_pci', 'virtio_mmio', 'virtio_blk', 'virtio_console', 'virtio-rng'];
+const MODULES = [
+  'virtio_pci',
+  'virtio_mmio',
+  'virtio_blk',
+  'virtio_console',
+  'virtio-rng',
+  'virtio_net',
+  'virtiofs',
+];
 /** Skips what is slow, or misfires, on a software CPU. */
 const CMDLINE = 'console=ttyS0 quiet no_timer_check cryptomgr.notests mitigations=off';
 
@@ -41,11 +50,14 @@ export interface LinuxDemo {
   readonly hypervisor: 'Auto' | 'Qemu';
   /** Runs in place of a shell. */
   readonly command: string | undefined;
+  /** A user's device, as `run --component` takes it. */
+  readonly component: string | undefined;
 }
 
 /** Gives the status of the shell or the command. */
 export async function runLinuxDemo(demo: LinuxDemo): Promise<number> {
-  const { folder, transport, hypervisor, command } = demo;
+  const { folder, transport, hypervisor, command, component } = demo;
+  const components = component === undefined ? [] : [parseGroup('component', component)];
   const progress = (step: string): void => log.notice(step);
   const [initramfs, image, messages] = ['initramfs', 'disk.img', 'serial'].map((name) =>
     join(folder, name),
@@ -62,6 +74,7 @@ export async function runLinuxDemo(demo: LinuxDemo): Promise<number> {
       payload: { kernel: kernel.bzImage, initramfs, cmdline: CMDLINE },
       hypervisor,
       disks: [{ path: image }],
+      components,
       serial: { mode: 'File', file: messages },
       transport: transport === 'pci' ? 'Pci' : 'Mmio',
     }),

@@ -21,6 +21,10 @@ const FLAGS = {
     description: 'with --linux: run this, and exit with its status',
     optional: true,
   }),
+  component: option.custom('module=PATH,…', String, {
+    description: 'with --linux: add a device of your own',
+    optional: true,
+  }),
   noKvm: option.flag({
     description: 'drive the devices over gRPC, with no guest; Linux runs on QEMU',
   }),
@@ -98,14 +102,15 @@ export async function main(args: string[]): Promise<number> {
     console.log(HELP);
     return 0;
   }
-  const { transport, noKvm, linux, exec } = parseOptions(FLAGS, readFlags(FLAGS, args));
-  if (exec !== undefined && !linux) throw new UsageError('--exec runs in Linux: add --linux');
+  const { transport, noKvm, linux, exec, component } = parseOptions(FLAGS, readFlags(FLAGS, args));
+  if ((exec ?? component) !== undefined && !linux)
+    throw new UsageError('--exec and --component are for Linux: add --linux');
   using cleanup = new Cleanup();
   if (linux) {
     const { runLinuxDemo } = await import('./demo-linux.js');
     const hypervisor = noKvm ? 'Qemu' : 'Auto';
     const folder = temporaryFolder(cleanup);
-    return await runLinuxDemo({ folder, transport, hypervisor, command: exec });
+    return await runLinuxDemo({ folder, transport, hypervisor, command: exec, component });
   }
   const files = demoFiles(temporaryFolder(cleanup));
   writeFileSync(files.image, Buffer.alloc(IMAGE_SIZE));
