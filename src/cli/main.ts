@@ -17,6 +17,8 @@ const COMMANDS: Record<string, Command> = {
   run: { summary: 'run a VM', load: () => import('./run.js') },
   remote: { summary: 'send a command to a running VM', load: () => import('./remote.js') },
   device: { summary: 'serve one device', load: () => import('./device.js') },
+  top: { summary: "show what a VM's devices are doing", load: () => import('./top.js') },
+  trace: { summary: "show a device's requests", load: () => import('./trace.js') },
   new: { summary: 'make a device project', load: () => import('./new.js') },
   doctor: { summary: 'show what this host can run', load: () => import('./doctor.js') },
 };

@@ -30,7 +30,7 @@ async function handleFor(link: GrpcLink): Promise<DeviceHandle> {
     if (event.type === 'disconnected') events.complete();
   });
   return {
-    address: `unix:${link.path}`,
+    address: link.address,
     pid: link.pid,
     description: link.description,
     client: link.client,

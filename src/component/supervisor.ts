@@ -53,6 +53,10 @@ export class SupervisedLink implements DeviceLink {
     return current.lost ? undefined : current.link.pid;
   }
 
+  get address(): string {
+    return this.succession.current.link.address;
+  }
+
   /**
    * Drains the device and carries its state to a new process, of another module if one is given.
    * If that does not start, or is not compatible, this rejects and the old one goes on.

@@ -21,6 +21,7 @@ export class RequestMeter {
   private bytesIn = 0;
   private bytesOut = 0;
   private readonly latencies = new Float64Array(BUCKETS);
+  private latencySum = 0;
   private untilSample = 1;
   private sampledAt = 0;
   private tap: RequestTap | undefined = undefined;
@@ -48,7 +49,11 @@ export class RequestMeter {
 
   /** `latency_le_N` counts timed requests that took up to N µs, and more than half of that. */
   counters(): Record<string, number> {
-    const counters: Record<string, number> = { bytes_in: this.bytesIn, bytes_out: this.bytesOut };
+    const counters: Record<string, number> = {
+      bytes_in: this.bytesIn,
+      bytes_out: this.bytesOut,
+      latency_sum: this.latencySum,
+    };
     this.latencies.forEach((count, bucket) => {
       if (count > 0) counters[`latency_le_${2 ** bucket}`] = count;
     });
@@ -59,6 +64,7 @@ export class RequestMeter {
     const latencyUs =
       chain.takenAt === 0 ? undefined : Math.max((clockUs() - chain.takenAt) | 0, 0);
     if (latencyUs !== undefined) this.latencies[32 - Math.clz32(Math.max(latencyUs - 1, 0))]!++;
+    this.latencySum += latencyUs ?? 0;
     this.tap?.(queue, chain, latencyUs);
   }
 }

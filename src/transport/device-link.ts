@@ -47,6 +47,8 @@ export interface DeviceLink extends AsyncDisposable {
   readonly description: DeviceDescription;
   /** The device's process, if we started it. */
   readonly pid: number | undefined;
+  /** Where that process serves gRPC, as `unix:PATH`. */
+  readonly address?: string;
   activate(activation: Activation): Promise<void>;
   /** Undoes `activate`, if it was called. Afterwards the device does not touch guest memory. */
   reset(): Promise<void>;

@@ -18,7 +18,10 @@ export interface MachineListener {
 /** A virtio device of a running machine. */
 export interface MachineDevice {
   readonly id: string;
-  readonly link: Pick<DeviceLink, 'pid' | 'description' | 'counters' | 'command' | 'replace'>;
+  readonly link: Pick<
+    DeviceLink,
+    'pid' | 'address' | 'description' | 'counters' | 'command' | 'replace'
+  >;
   /** Its PCI address, such as `0000:00:02.0`. */
   readonly bdf?: string;
 }

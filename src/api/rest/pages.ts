@@ -2,7 +2,9 @@
 import type { ServerResponse } from 'node:http';
 import { MiB } from '../../base/size.js';
 import type { ControlLoop } from '../../vmm/control/control-loop.js';
+import { StateError } from '../../vmm/errors.js';
 import { EVENTS_ROUTE, ROUTE_PREFIX } from '../names.js';
+import { formatMetrics, METRICS_TYPE } from './metrics.js';
 import { reply } from './reply.js';
 
 type Page = (loop: ControlLoop, response: ServerResponse) => void | Promise<void>;
@@ -24,8 +26,18 @@ const streamEvents: Page = (loop, response) => {
   response.socket?.once('end', () => response.destroy());
 };
 
+/** With no VM running there is nothing to count, which is no error to a scraper. */
+const sendMetrics: Page = async (loop, response) => {
+  const counters = await loop.send('vm.counters').catch((error: unknown) => {
+    if (error instanceof StateError) return {};
+    throw error;
+  });
+  response.writeHead(200, { 'Content-Type': METRICS_TYPE }).end(formatMetrics(counters));
+};
+
 /** By path. */
 export const PAGES = new Map<string, Page>([
+  ['/metrics', sendMetrics],
   [`${ROUTE_PREFIX}${EVENTS_ROUTE}`, streamEvents],
   [
     `${ROUTE_PREFIX}openapi.json`,

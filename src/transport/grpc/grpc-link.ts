@@ -62,6 +62,10 @@ export class GrpcLink implements DeviceLink {
     }
   }
 
+  get address(): string {
+    return `unix:${this.path}`;
+  }
+
   async activate(activation: Activation): Promise<void> {
     const { features, saved, paused = saved !== undefined } = activation;
     await this.stage(activation);

@@ -19,6 +19,7 @@ export const DeviceNodeSchema = group({
   children: v.array(text()),
   pci_bdf: v.nullable(text()),
   pid: v.optional(pid()),
+  grpc_address: v.optional(v.string()),
 });
 
 export const InfoSchema = group({

@@ -45,7 +45,15 @@ export async function describeVm(
   if (config.console.mode === 'Pty') config.console.file = consoleLink?.description.info.pty;
   const nodes = machine.devices.map(({ id, link, bdf }): [string, DeviceNode] => [
     id,
-    { id, resources: [], parent: null, children: [], pci_bdf: bdf ?? null, pid: link.pid },
+    {
+      id,
+      resources: [],
+      parent: null,
+      children: [],
+      pci_bdf: bdf ?? null,
+      pid: link.pid,
+      grpc_address: link.address,
+    },
   ]);
   return { ...info, device_tree: Object.fromEntries(nodes) };
 }
