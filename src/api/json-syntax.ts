@@ -19,7 +19,7 @@ function explain({ error }: ParseError): string {
 export function parseSyntax(text: string, relaxed: boolean): Node {
   const errors: ParseError[] = [];
   const options = { disallowComments: !relaxed, allowTrailingComma: relaxed };
-  let tree;
+  let tree: Node | undefined;
   try {
     tree = parseTree(text, errors, options);
   } catch (cause) {
