@@ -108,7 +108,8 @@ test('a kill after any write, or a power cut that keeps any of them, leaks at wo
       unsynced.push(entry);
       await judge(unsynced);
       if (unsynced.length > 1) await judge([entry]);
-      if (unsynced.length > 2) await judge(unsynced.filter(() => random.below(2)));
+      if (unsynced.length > 2) await judge(unsynced.toSpliced(-2, 1));
+      if (unsynced.length > 3) await judge(unsynced.filter(() => random.below(2)));
     }
   }
   expect(log.filter((entry) => typeof entry === 'function').length).toBeGreaterThan(30);
