@@ -1,5 +1,6 @@
 // What the disk and memory devices keep when their process is killed or replaced.
 import { field } from 'belltrap';
+import block from 'belltrap/devices/block';
 import { chain, TestDriver } from 'belltrap/testing';
 import { expect, test } from 'vitest';
 import { dataOf, makeImage, readRequest, statusOf, writeRequest } from '../helpers/block.js';
@@ -33,6 +34,13 @@ test.for(['qcow2', 'ephemeral'])(
     if (!ephemeral) checkImage(path);
   },
 );
+
+test('an ephemeral disk that nobody kept the overlay of does not carry on under its guest', async () => {
+  const context = { thread: 0, keep: (_name, open) => open() };
+  const disk = await block.create({ path: makeImage(), ephemeral: true }, context);
+  expect(() => disk.run({ cause: 'recovery' })).toThrow(/changes ended with its last process/);
+  await disk.close();
+});
 
 test('the balloon keeps its sizes and its statistics buffer', async () => {
   await using driver = await supervised('balloon', { statsInterval: 0 });
