@@ -7,8 +7,11 @@ import { WritableChain } from './writable-chain.js';
 
 const CHUNK_BYTES = 65_536;
 
-function readChunk(chain: ReadableChain): Buffer {
-  return chain.readExact(Math.min(chain.remainingBytes, CHUNK_BYTES));
+/** A chain up to this size is copied whole, so that a slow consumer never keeps it from a pause. */
+const WHOLE_CHAIN_BYTES = 2 ** 22;
+
+function readChunk(chain: ReadableChain, limit = CHUNK_BYTES): Buffer {
+  return chain.readExact(Math.min(chain.remainingBytes, limit));
 }
 
 /** The rest of a chain's readable bytes. The chain stays the caller's, to reply on or to return. */
@@ -48,7 +51,7 @@ export function queueToReadable(stream: DescChainStream): Readable {
   const nextChunk = async (): Promise<Buffer | null> => {
     for (;;) {
       if (current?.chain.isOpen) {
-        const chunk = readChunk(current);
+        const chunk = readChunk(current, WHOLE_CHAIN_BYTES);
         if (current.remainingBytes === 0) current[Symbol.dispose]();
         if (chunk.length > 0) return chunk;
       }

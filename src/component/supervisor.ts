@@ -108,7 +108,8 @@ export class SupervisedLink implements DeviceLink {
           await link.reset();
         } catch (error) {
           // One way or another, it must let go of guest memory.
-          if (codeOf(error) === 'DEADLINE_EXCEEDED') this.succession.current.kill('did not reset');
+          const stuck = codeOf(error) === 'DEADLINE_EXCEEDED' || codeOf(error) === 'ABORTED';
+          if (stuck) this.succession.current.kill('did not reset');
           throw error;
         }
       });

@@ -156,20 +156,21 @@ export class DeviceHost implements AsyncDisposable {
     this.queues?.resume();
   }
 
-  /** Ends the run, and forgets all that the driver set. Guest memory stays mapped. */
-  async reset(): Promise<void> {
-    const { run } = this;
-    if (run) {
-      if (!(await run.end()))
-        this.log.warnOnce('signal', 'run did not end when its signal aborted');
-      Object.assign(this.totals, this.runtimeCounters());
-    }
+  /**
+   * Ends the run, and forgets all that the driver set. Guest memory stays mapped. False if the
+   * device did not finish its requests in time.
+   */
+  async reset(): Promise<boolean> {
+    const { finished = true, drained = true } = (await this.run?.end()) ?? {};
+    if (!finished) this.log.warnOnce('signal', 'run did not end when its signal aborted');
+    Object.assign(this.totals, this.runtimeCounters());
     this.run = undefined;
     this.paused = false;
     this.cause = 'driver';
     this.config.restore();
     await this.spec.reset?.();
     await this.custody.renewCheckpoint();
+    return drained;
   }
 
   /** Makes a change to `memory`, first finishing the requests that it could pull the ground from. */

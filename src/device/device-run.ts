@@ -23,15 +23,19 @@ export class DeviceRun {
     this.finished = this.keepRunning();
   }
 
-  /** Ends `run`, waits for its requests, and stops the queues. False if the device held on. */
-  async end(): Promise<boolean> {
+  /** Ends `run`, waits for its requests, and stops the queues. */
+  async end(): Promise<{ finished: boolean; drained: boolean }> {
     this.ending = true;
     this.device[Symbol.dispose]();
+    const { runners, specs } = this.queues;
+    const busy = runners.flatMap(({ queue }, index) =>
+      specs[index]!.holdsChains ? [] : (queue ?? []),
+    );
     const stopped = this.queues.started.map((index) => this.queues.stop(index, RESET_GRACE_MS));
     // A device that holds chains may be waiting for something that does not heed the signal.
-    const graceMs = this.queues.specs.some((queue) => queue.holdsChains) ? 100 : RESET_GRACE_MS;
+    const graceMs = specs.some((queue) => queue.holdsChains) ? 100 : RESET_GRACE_MS;
     const [finished] = await Promise.all([settlesWithin(this.finished, graceMs), ...stopped]);
-    return finished;
+    return { finished, drained: busy.every((queue) => queue.held === 0) };
   }
 
   private async keepRunning(): Promise<void> {

@@ -64,7 +64,7 @@ export interface QueueSpec {
    * such chains, and stopping the queue takes them back, to be served again.
    */
   readonly holdsChains?: boolean;
-  /** For requests that end in a status byte: what to put there when a buffer is not in memory. */
+  /** For requests that end in a status byte: what to put there when the runtime fails one. */
   readonly failStatus?: number;
 }
 

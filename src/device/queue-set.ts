@@ -141,6 +141,7 @@ export class QueueSet {
       try {
         runner.queue?.remap();
         runner.setHold(Hold.Unmapped, false);
+        runner.flush();
       } catch (error) {
         if (!(error instanceof QueueError)) throw error;
         runner.setHold(Hold.Unmapped, true);
@@ -169,7 +170,9 @@ export class QueueSet {
   }
 
   private writeStatus(chain: DescChain, status: number): void {
-    const address = chain.statusAddress;
+    if (!chain.isOpen) return;
+    const last = chain.error || chain.writableBytes === 0 ? undefined : chain.ranges.at(-1);
+    const address = last ? last.guestAddress + last.length - 1 : chain.statusAddress;
     if (address === undefined || !this.memory.translateInto([], address, 1)) return;
     this.memory.write(address, Uint8Array.of(status));
     chain.written = 1;

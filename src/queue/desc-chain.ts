@@ -79,6 +79,11 @@ export class DescChain implements Disposable {
   }
 
   /** @internal */
+  overflow(error: ChainError): void {
+    this.error ??= error;
+  }
+
+  /** @internal */
   checkOpen(): void {
     if (this.returned) throw this.fail('RETURNED', 'the chain has been returned');
     if (this.owner.closed) throw this.fail('REVOKED', "the chain's queue has stopped");

@@ -8,6 +8,8 @@ import { checkMemory, DescriptorFlag, DescriptorLayout } from './layout.js';
 const { size: SIZE, offsets } = DescriptorLayout;
 const { address: ADDRESS, length: LENGTH, flags: FLAGS, next: NEXT } = offsets;
 const { Next, Write, Indirect } = DescriptorFlag;
+/** A driver whose ring is smaller than its device expects makes chains that are too long, in good faith. */
+const OVERFLOW_WALK = 1024;
 const MAX_CHAIN_BYTES = 2 ** 32 - 1;
 
 /** One entry of a table. */
@@ -28,6 +30,8 @@ export interface GuestBuffer {
 /** @internal Takes a chain's buffers in order. An address past 2^53 arrives as Infinity. */
 export interface BufferSink {
   addBuffer(address: number, length: number, writable: boolean): void;
+  /** The chain is too long. More buffers follow, so that its status can still be found. */
+  overflow(error: ChainError): void;
 }
 
 /** A queue's descriptors, and the chains that they form (virtio 1.2, section 2.7.5). */
@@ -69,6 +73,9 @@ export class DescriptorTable {
     const buffers: GuestBuffer[] = [];
     const error = this.walk(head, {
       addBuffer: (address, length, writable) => void buffers.push({ address, length, writable }),
+      overflow(tooMuch) {
+        throw tooMuch;
+      },
     });
     if (error) throw error;
     return buffers;
@@ -147,7 +154,11 @@ export class DescriptorTable {
         );
       }
       writing = writable;
-      if (++buffers > this.size) return tooLong(`the queue's ${this.size} descriptors`);
+      if (++buffers > this.size) {
+        if (buffers === this.size + 1)
+          sink.overflow(tooLong(`the queue's ${this.size} descriptors`));
+        if (buffers > this.size + OVERFLOW_WALK) return tooLong('any driver would make it');
+      }
       if ((bytes += length) > MAX_CHAIN_BYTES) return tooLong('4 GiB');
       sink.addBuffer(address, length, writable);
       if ((flags & Next) === 0) return undefined;

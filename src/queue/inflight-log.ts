@@ -75,6 +75,11 @@ export class InflightLog {
     Header.write(this.bytes, 0, { version: 0 });
   }
 
+  /** Undoes `end`, so that the next process goes by the used ring rather than by its settings. */
+  reopen(): void {
+    Header.write(this.bytes, 0, { version: VERSION });
+  }
+
   has(head: number): boolean {
     return this.view.getUint8(IN_FLIGHT + head * ENTRY_SIZE) !== 0;
   }

@@ -51,6 +51,7 @@ export class QueueRunner implements Pollable {
   /** How many of the next chains have been taken before. */
   private putBack = 0;
   private parked = false;
+  private justWoken = false;
   private asleep = false;
   private flushScheduled = false;
   private flushedAt = 0;
@@ -118,7 +119,7 @@ export class QueueRunner implements Pollable {
 
   /** Whether to `take` now, rather than `park`. */
   isReady(): boolean {
-    return this.poll() && !this.isTurnOver();
+    return this.poll() && (this.justWoken || !this.isTurnOver());
   }
 
   /** Has `onWake` called when there is a chain, and not before the event loop has had a turn. */
@@ -155,8 +156,9 @@ export class QueueRunner implements Pollable {
     if (!this.parked) return;
     this.parked = false;
     this.clock.startTurn();
-    this.flushedAt = this.clock.now;
+    this.justWoken = true;
     this.onWake?.();
+    this.justWoken = false;
   }
 
   sleep(): boolean {
@@ -191,9 +193,8 @@ export class QueueRunner implements Pollable {
     const queue = this.running!;
     // Publishing once half of the known chains are done lets the driver refill while we work.
     const waiting = queue.unpublished;
-    if (waiting > 0 && (waiting >= queue.known || this.clock.now - this.flushedAt > MAX_BATCH_MS)) {
-      this.flush();
-    }
+    if (waiting === 0) this.flushedAt = this.clock.now;
+    else if (waiting >= queue.known || this.clock.now - this.flushedAt > MAX_BATCH_MS) this.flush();
     return over;
   }
 

@@ -26,6 +26,8 @@ export class Queue extends QueueSettings {
   /** Heads in flight that are to be served again, before the ring's. The last comes first. */
   private replay: number[] = [];
   private sinceKick = 0;
+  /** While the rings are not in guest memory: what has been returned meanwhile. */
+  private stranded: [DescChain, written: number][] | undefined = undefined;
 
   /** A queue that carries on from `state`, after all the checks that setting one up makes. */
   static restore(state: QueueState, memory: GuestMemory): Queue {
@@ -64,8 +66,11 @@ export class Queue extends QueueSettings {
   /** @internal Finds the rings again after guest memory has changed. */
   remap(): void {
     const { memory, used } = this.rings;
+    const stranded = (this.stranded ??= []);
     this.mapped = new SplitRings(memory, this.config, this.indirect);
     this.mapped.used.next = used.next;
+    this.stranded = undefined;
+    for (const [chain, written] of stranded) this.insert(chain, written);
   }
 
   /** How many chains are waiting. More than the queue holds is a `QueueError`. */
@@ -220,6 +225,10 @@ export class Queue extends QueueSettings {
   }
 
   private insert(chain: DescChain, written: number): void {
+    if (this.stranded !== undefined) {
+      this.stranded.push([chain, written]);
+      return;
+    }
     const { memory, used } = this.rings;
     if (memory.dirtyLog !== undefined) {
       for (const range of chain.ranges.slice(chain.readableRanges)) {

@@ -10,14 +10,15 @@ const MAX_STRIDE = 8;
 export class TurnClock {
   /** The time at the last reading. */
   now = 0;
+  /** 0 until the turn has begun. */
   private turnEnds = 0;
   private stride = 1;
   private countdown = 1;
 
+  /** The turn begins at the next request, since other queues that woke with this one may run first. */
   startTurn(): void {
-    this.now = performance.now();
-    this.turnEnds = this.now + TURN_MS;
-    this.countdown = this.stride;
+    this.turnEnds = 0;
+    this.countdown = 1;
   }
 
   /** Counts one request. True from the end of the turn until `startTurn`. */
@@ -26,7 +27,8 @@ export class TurnClock {
     const before = this.now;
     this.now = performance.now();
     const elapsed = this.now - before;
-    if (elapsed > 2 * READ_EVERY_MS) this.stride = 1;
+    if (this.turnEnds === 0) this.turnEnds = this.now + TURN_MS;
+    else if (elapsed > 2 * READ_EVERY_MS) this.stride = 1;
     else if (elapsed < READ_EVERY_MS / 2 && this.stride < MAX_STRIDE) this.stride *= 2;
     if (this.now >= this.turnEnds) return true;
     this.countdown = this.stride;

@@ -4,6 +4,7 @@ import type { SavedDevice } from '../device/device-types.js';
 import { DeviceError } from '../device/errors.js';
 import { GuestBellTrap } from '../device/guest-bell-trap.js';
 import { noSuchQueue } from '../device/queue-set.js';
+import type { InflightLog } from '../queue/inflight-log.js';
 import { InflightRegion } from '../queue/inflight-region.js';
 import type { QueueConfig } from '../queue/queue-state.js';
 import { EventFd } from '../sys/event-fd.js';
@@ -21,6 +22,7 @@ export interface SessionStart {
 /** The life cycle of the VirtioDevice service, apart from gRPC: start, configure, ready, reset. */
 export class DeviceSession {
   private resources: Disposable[] = [];
+  private logs: readonly InflightLog[] = [];
   private builder: DeviceBuilder | undefined;
 
   /** `relay` takes the interrupts of queues that have no eventfd. */
@@ -39,6 +41,7 @@ export class DeviceSession {
       host.memory.plan(regions).apply();
       const inflight = inflightFd === undefined ? undefined : new InflightRegion(inflightFd, specs);
       const logs = inflight && this.keep(inflight).logs;
+      this.logs = logs ?? [];
       const interrupts: (EventFd | undefined)[] = [];
       const bells: [number, number][] = [];
       for (const { index, bellFd, interruptFd } of byIndex) {
@@ -85,10 +88,25 @@ export class DeviceSession {
     return this.host.changeMemory(this.host.memory.plan(regions));
   }
 
+  /** For a driver's reset. If it rejects with BUSY, only ending the process frees guest memory. */
   async reset(): Promise<void> {
+    if (await this.end((log) => log.end())) return;
+    throw new DeviceError('BUSY', 'the device is still working on requests, and may touch memory');
+  }
+
+  /** For this process's end, with the driver still running: another can carry on. */
+  async leave(): Promise<void> {
+    await this.end((log) => log.reopen());
+  }
+
+  private async end(settle: (log: InflightLog) => void): Promise<boolean> {
+    const used = this.logs.filter((log) => log.inUse);
+    // A process that never ran must leave its predecessor's logs alone.
+    const hasRun = this.host.queues !== undefined;
     try {
-      await this.host.reset();
+      return await this.host.reset();
     } finally {
+      if (hasRun) used.forEach(settle);
       this.release();
     }
   }
@@ -108,6 +126,7 @@ export class DeviceSession {
     for (const resource of this.resources.splice(0)) resource[Symbol.dispose]();
     this.host.memory.plan([]).apply();
     this.builder = undefined;
+    this.logs = [];
   }
 }
 

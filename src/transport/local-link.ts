@@ -91,6 +91,6 @@ export class LocalLink implements DeviceLink {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await using host = this.host;
-    await this.reset();
+    await this.calls.run(() => this.session.leave());
   }
 }

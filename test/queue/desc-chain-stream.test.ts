@@ -45,6 +45,21 @@ test('more than 65,536 requests do not stall it, and a busy queue starves nobody
   expect([...seen].sort()).toEqual(['other queue', 'timer']);
 });
 
+test('queues that wake together each get a whole turn', async () => {
+  using first = new TestQueue({ size: 256 });
+  using second = new TestQueue({ size: 256 });
+  // Each request takes 10 µs of a clock that nothing else moves.
+  let now = performance.now();
+  using _clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  const served = [];
+  for (const [index, queue] of [first, second].entries()) {
+    void queue.stream().forEach(() => void ((now += 0.01), served.push(index)));
+    for (let i = 0; i < 256; i++) queue.publish(byte());
+  }
+  while (served.length < 512) await turn();
+  expect(served.slice(0, 256).filter((index) => index === 1).length).toBeGreaterThan(100);
+});
+
 test('a malformed chain goes back unseen; a corrupt ring stops the stream without ending it', async () => {
   using queue = new TestQueue();
   const bad = queue.publish(byte().corrupt('loop'));

@@ -90,14 +90,15 @@ export class FileTransfers {
   private submit(
     done: (result: number) => void,
     writing: boolean,
-    { address, count }: IoVector,
+    { address, count, length }: IoVector,
     position: number,
   ): void {
     if (writing && !this.direct && position !== CURRENT_POSITION) {
       // Writes to the page cache take the file's lock, so more threads would only queue for it.
       writer ??= new ThreadPool(1, WRITER_SPIN_US);
       writer.submit(done, PWRITEV2, this.fd, address, count, position);
-    } else if (this.ring !== undefined) {
+    } else if (this.ring !== undefined && length <= INLINE_LIMIT) {
+      // A ring copies what is cached, and pins pages, in the thread that submits.
       const opcode = writing ? UringOp.WriteV : UringOp.ReadV;
       this.ring.submit(done, opcode, this.fd, address, count, position);
     } else {

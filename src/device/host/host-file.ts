@@ -1,5 +1,6 @@
 import { closeSync, constants, fstatSync, openSync } from 'node:fs';
 import { BelltrapError, codeOf, reasonOf } from '../../base/errors.js';
+import { SerialExecutor } from '../../base/serial-executor.js';
 import type { DeviceRange } from '../../memory/device-range.js';
 import { type LockKind, tryLock } from '../../sys/file-lock.js';
 import { asyncSyscall } from '../../sys/io/thread-pool.js';
@@ -32,6 +33,8 @@ export class HostFile implements AsyncDisposable {
   readonly seekable: boolean;
   private readonly transfers: FileTransfers;
   private readonly calls = new Set<Promise<unknown>>();
+  private readonly syncs = new SerialExecutor();
+  private nextSync: Promise<void> | undefined;
   private syncError: Error | undefined;
   private closed = false;
 
@@ -90,11 +93,16 @@ export class HostFile implements AsyncDisposable {
 
   /** Makes every finished write durable. After one failure all fail: the kernel reports it once. */
   async sync(): Promise<void> {
-    try {
-      await this.track(fdatasync(this.descriptor));
-    } catch (error) {
-      this.syncError ??= error as Error;
-    }
+    const fd = this.descriptor;
+    // One at a time, or the call that was not told of a failure could be heard first. Those that
+    // come meanwhile share the next.
+    this.nextSync ??= this.track(
+      this.syncs.run(async () => {
+        this.nextSync = undefined;
+        await fdatasync(fd).catch((error: unknown) => (this.syncError ??= error as Error));
+      }),
+    );
+    await this.nextSync;
     if (this.syncError) throw this.syncError;
   }
 

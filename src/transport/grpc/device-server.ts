@@ -71,7 +71,7 @@ export class DeviceServer implements AsyncDisposable {
   /** Finishes the requests in flight, and removes the sockets. */
   async [Symbol.asyncDispose](): Promise<void> {
     try {
-      if (!this.driver) await this.calls.run(() => this.session.reset());
+      if (!this.driver) await this.calls.run(() => this.session.leave());
     } finally {
       this.subscription[Symbol.dispose]();
       this.inbox[Symbol.dispose]();

@@ -114,6 +114,22 @@ test('a bad request gets its status, and changes nothing', async () => {
   expect(id.data).toEqual(Buffer.concat([Buffer.from('abc')], 21));
 });
 
+test('a write that is too long for a small ring is told so', async () => {
+  await using driver = await TestDriver.start(block, {
+    options: { path: makeImage() },
+    queueSize: 64,
+  });
+  const cuts = Array.from({ length: 100 }, (_, i) => 16 + 512 * i);
+  expect(
+    await status(
+      driver,
+      writeRequest(0, Buffer.alloc(51_200))
+        .cutAt(...cuts)
+        .indirect(),
+    ),
+  ).toBe(IOERR);
+});
+
 test('a read-only disk refuses changes, and can be shared', async () => {
   const path = makeImage();
   await using driver = await open({ path, readonly: true });
