@@ -20,6 +20,7 @@ const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   process: () => import('./suites/process.js'),
   recovery: () => import('./suites/recovery.js'),
   guest: () => import('./suites/guest.js'),
+  snapshot: () => import('./suites/snapshot.js'),
   api: () => import('./suites/api.js'),
 };
 

@@ -18,6 +18,7 @@ const TARGETS: Record<string, { cases: number; load(): Promise<{ open: OpenTarge
   pci: { cases: 3000, load: () => import('./targets/pci.js') },
   mmio: { cases: 3000, load: () => import('./targets/mmio.js') },
   uart: { cases: 5000, load: () => import('./targets/uart.js') },
+  snapshot: { cases: 500, load: () => import('./targets/snapshot.js') },
   kernels: { cases: 5000, load: () => import('./targets/kernels.js') },
   net: { cases: 2000, load: () => import('./targets/net.js') },
   vsock: { cases: 2000, load: () => import('./targets/vsock.js') },

@@ -65,6 +65,8 @@ _Noreturn void guest_main(const struct start_info *info) {
     exercise_disk(count, true);
   else if (is_word(program, "disk-quiet"))
     exercise_disk(count, false);
+  else if (is_word(program, "churn"))
+    churn_memory();
   else if (is_word(program, "hot-plug"))
     follow_events();
   else if (is_word(program, "round-trips"))

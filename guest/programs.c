@@ -4,6 +4,7 @@
 
 // Sector 0 is left alone, as it is what tells a raw image from other kinds.
 enum { FIRST_SECTOR = 1, SECTORS = 64, PROGRESS_EVERY = 16 };
+enum { PAGE = 4096, CHURNED_PAGES = 256, DEVICE_PAGES = 4 << 20, PROCESSOR_PAGES = 8 << 20 };
 enum { CONSOLE_TRANSMIT_QUEUE = 1 };
 
 static void greet(void) {
@@ -39,6 +40,27 @@ void demo(void) {
   disk_verify(FIRST_SECTOR, seed);
   print("disk: written, flushed and read back\n");
   print_count("interrupts: ", interrupts_taken);
+}
+
+// The entropy device writes to one set of pages and the processor to another, so that a migration
+// which misses either kind of write is found out when the two are next compared.
+void churn_memory(void) {
+  struct device *source = open_device(ENTROPY, 0, 0);
+  if (!source) fail("this program needs an entropy device");
+  u64 before = ticks();
+  for (u64 round = 1;; round++) {
+    u64 offset = round % CHURNED_PAGES * PAGE;
+    volatile u64 *given = &REGISTER(u64, DEVICE_PAGES + offset);
+    volatile u64 *copy = &REGISTER(u64, PROCESSOR_PAGES + offset);
+    if (*given != *copy) fail("a page has lost a write");
+    const struct descriptor word = {given, sizeof *given, DEVICE_WRITES, 0};
+    request(source, &word, 1);
+    *copy = *given;
+    u64 now = ticks();
+    if (now < before) fail("the time stamp counter went back");
+    before = now;
+    if (round % CHURNED_PAGES == 0) print_count("churn: round ", round);
+  }
 }
 
 // Round n writes a sector made from n. It is checked at once, and again before it is overwritten.

@@ -4,5 +4,6 @@
 
 void demo(void);
 void exercise_disk(u64 count, bool show_progress);
+void churn_memory(void);
 void follow_events(void);
 void time_round_trips(u64 count);

@@ -36,7 +36,7 @@ export class SupervisedLink implements DeviceLink {
 
   constructor(
     private readonly succession: Succession,
-    lineage: Lineage,
+    private readonly lineage: Lineage,
     private readonly log: Logger,
   ) {
     this.record = succession.record;
@@ -45,6 +45,10 @@ export class SupervisedLink implements DeviceLink {
 
   get description(): DeviceDescription {
     return { ...this.succession.description, info: this.succession.current.link.description.info };
+  }
+
+  get kept(): ReadonlyMap<string, number> {
+    return this.lineage.kept;
   }
 
   /** Nothing while no process serves the device. */
@@ -201,6 +205,18 @@ export class SupervisedLink implements DeviceLink {
         throw new SupervisorError('DEVICE_FAILED', message, { cause });
       }
     });
+  }
+
+  own(): void {
+    this.lineage.own();
+  }
+
+  /** An orderly stop would return the chains that it holds, which are another process's now. */
+  abandon({ leaveFiles }: { leaveFiles: boolean }): Promise<void> {
+    if (leaveFiles && !this.closing) this.lineage.disown();
+    const closing = this[Symbol.asyncDispose]();
+    this.succession.current.kill();
+    return closing;
   }
 
   onEvent(listener: (event: LinkEvent) => void): Disposable {

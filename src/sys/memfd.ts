@@ -4,7 +4,7 @@ import { cString, syscall } from './syscall.js';
 
 const memfdCreate = syscall('memfd_create');
 const [MFD_CLOEXEC, MFD_ALLOW_SEALING] = [1, 2];
-const [F_ADD_SEALS, F_SEAL_SEAL, F_SEAL_SHRINK] = [1033, 1, 2];
+const [F_ADD_SEALS, F_GET_SEALS, F_SEAL_SEAL, F_SEAL_SHRINK] = [1033, 1034, 1, 2];
 
 /** A memory file. It cannot shrink, so no process that holds it can make another's mapping fault. */
 export function createMemfd(name: string, size: number): number {
@@ -16,5 +16,14 @@ export function createMemfd(name: string, size: number): number {
   } catch (error) {
     closeSync(fd);
     throw error;
+  }
+}
+
+/** Whether a descriptor from elsewhere is of such a file. */
+export function cannotShrink(fd: number): boolean {
+  try {
+    return (fcntl(fd, F_GET_SEALS) & F_SEAL_SHRINK) !== 0;
+  } catch {
+    return false;
   }
 }

@@ -74,6 +74,15 @@ export interface DeviceLink extends AsyncDisposable {
   acquire?(): Promise<void>;
   /** Of a supervised device: moves it, while it runs, to a new process of this or another module. */
   replace?(nameOrModule?: string): Promise<void>;
+  /** Of a supervised device: the descriptors that outlive its processes, by name. */
+  readonly kept?: ReadonlyMap<string, number>;
+  /** Those of them that came from another monitor are this one's now. */
+  own?(): void;
+  /**
+   * Disposes of a released device without letting it touch guest memory again. With `leaveFiles`,
+   * another monitor has taken over its listening sockets.
+   */
+  abandon?(options: { leaveFiles: boolean }): Promise<void>;
   counters(): Promise<Record<string, number>>;
   /** Runs one of the device's own commands, such as a disk's `resize`. Values are JSON. */
   command(name: string, argument?: unknown): Promise<unknown>;

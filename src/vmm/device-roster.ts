@@ -1,8 +1,9 @@
 import { UsageError } from '../base/errors.js';
+import { acquirePatiently } from '../component/supervise/handover.js';
 import { removeEntry } from './config/device-lists.js';
 import type { DeviceSpec } from './config/device-table.js';
 import type { VmConfig } from './config/schema.js';
-import { type RunningDevice, startDevices, stopDevices } from './device-set.js';
+import { forEachDevice, type RunningDevice, startDevices, stopDevices } from './device-set.js';
 import { CommandError } from './errors.js';
 import type { MachineListener } from './machine.js';
 import { bdfOf, PCI_SLOTS } from './pci/pci-bus.js';
@@ -11,7 +12,11 @@ import { bdfOf, PCI_SLOTS } from './pci/pci-bus.js';
 export class DeviceRoster implements AsyncDisposable {
   /** The IDs of those that the guest has been asked to eject. */
   readonly leaving = new Set<string>();
+  /** The IDs of those whose listening sockets another monitor has taken over. */
+  readonly heirs = new Set<string>();
   private running: readonly RunningDevice[] = [];
+  /** Whether the devices' locks may be another monitor's. */
+  private released = false;
   private departures: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -25,6 +30,7 @@ export class DeviceRoster implements AsyncDisposable {
 
   /** If one fails, none of them is left running. */
   async start(specs: readonly DeviceSpec[]): Promise<void> {
+    this.released = specs.some(({ standby }) => standby);
     this.running = await startDevices(specs, this.listener);
   }
 
@@ -47,13 +53,34 @@ export class DeviceRoster implements AsyncDisposable {
     return started[0]!;
   }
 
+  /** Has paused devices let go of their locks. With `durable`, their writes reach storage first. */
+  async release(durable: boolean, devices = this.running): Promise<void> {
+    this.released = true;
+    await forEachDevice(devices, async ({ link }) => link.release?.(durable));
+  }
+
+  /** Has some paused devices write out all that they hold, as they would for a successor. */
+  async flush(chosen: (device: RunningDevice) => boolean): Promise<void> {
+    if (this.released) return;
+    await this.release(true, this.running.filter(chosen)).finally(() => this.acquire());
+  }
+
+  /** Takes the locks back, or over. A process that has just been killed may hold one a little longer. */
+  async acquire(): Promise<void> {
+    if (!this.released) return;
+    await forEachDevice(this.running, ({ link }) => acquirePatiently(link));
+    this.released = false;
+    this.heirs.clear();
+    for (const { link } of this.running) link.own?.();
+  }
+
   /** Ends a device that is off the board, and takes it out of the config. */
   retire(device: RunningDevice): void {
     const { id, slot } = device;
     this.running = this.running.filter((each) => each !== device);
     this.leaving.delete(id);
     removeEntry(this.config, id);
-    const gone = stopDevices([device]).then(() =>
+    const gone = this.stop([device]).then(() =>
       this.listener.report('vm', 'device-removed', { id, bdf: bdfOf(slot) }),
     );
     this.departures = Promise.all([this.departures, gone]).then(() => undefined);
@@ -68,7 +95,17 @@ export class DeviceRoster implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     const [departures, staying] = [this.finishRemovals(), this.running];
     this.running = [];
-    await Promise.all([departures, stopDevices(staying)]);
+    await Promise.all([departures, this.stop(staying)]);
+  }
+
+  /** Released devices may share the guest's memory with another monitor's, and must not touch it. */
+  private stop(devices: readonly RunningDevice[]): Promise<void> {
+    const ending = ({ id, link }: RunningDevice): AsyncDisposable => ({
+      [Symbol.asyncDispose]: () =>
+        (this.released ? link.abandon?.({ leaveFiles: this.heirs.has(id) }) : undefined) ??
+        link[Symbol.asyncDispose](),
+    });
+    return stopDevices(devices.map((device) => ({ link: ending(device) })));
   }
 
   private claim(wanted: number | undefined): number {

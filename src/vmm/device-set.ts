@@ -1,8 +1,9 @@
-import { BelltrapError } from '../base/errors.js';
+import { BelltrapError, codeOf, messageOf } from '../base/errors.js';
 import { log } from '../base/log.js';
 import type { DeviceLink } from '../transport/device-link.js';
 import type { DeviceSpec } from './config/device-table.js';
 import type { MachineListener } from './machine.js';
+import { settleAll } from '../base/settle-all.js';
 import { startSupervised } from './supervised-device.js';
 import { MAX_CONFIG_SIZE, MAX_QUEUES } from './virtio/virtio-host.js';
 
@@ -13,6 +14,22 @@ export interface RunningDevice extends DeviceSpec {
 
 interface Stoppable {
   readonly link: AsyncDisposable;
+}
+
+/** Does something to all at once. An error comes only when all are done, and names its device. */
+export function forEachDevice<Device extends RunningDevice, T>(
+  devices: readonly Device[],
+  work: (device: Device, index: number) => Promise<T>,
+): Promise<T[]> {
+  const named = async (device: Device, index: number): Promise<T> => {
+    try {
+      return await work(device, index);
+    } catch (cause) {
+      const message = `${device.id}: ${messageOf(cause)}`;
+      throw new BelltrapError(codeOf(cause) ?? 'DEVICE_FAILED', message, { cause });
+    }
+  };
+  return settleAll(devices.map(named));
 }
 
 /** Ends device processes, all at once. A failure is logged, and the others still end. */

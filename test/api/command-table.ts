@@ -58,11 +58,26 @@ export function table(folder) {
     'vm.add-vdpa': later('vDPA'),
     'vm.remove-device': [onceCreated(UNKNOWN), { id: 'nothing' }, ['nothing']],
     'vm.restart-device': [[NO_VM, IDLE, UNKNOWN, UNKNOWN], { id: 'nothing' }, ['nothing']],
-    'vm.snapshot': [all(no(500, '')), ...url('destination_url', `file://${absent}`)],
-    'vm.restore': [all(no(500, '')), ...url('source_url', `file://${absent}`)],
-    'vm.coredump': [all(no(500, '')), ...url('destination_url', `file://${absent}`)],
-    'vm.send-migration': [all(no(500, '')), ...url('destination_url', `unix:${absent}`)],
-    'vm.receive-migration': [all(no(500, '')), ...url('receiver_url', `unix:${absent}`)],
+    'vm.snapshot': [
+      [NONE, IDLE, no(500, 'not paused'), no(500, 'cannot write')],
+      ...url('destination_url', `file://${absent}`),
+    ],
+    'vm.restore': [
+      onceCreated(EXISTS, no(500, 'cannot open')),
+      ...url('source_url', `file://${absent}`),
+    ],
+    'vm.coredump': [
+      [NONE, IDLE, no(500, 'cannot write'), no(500, 'cannot write')],
+      ...url('destination_url', `file://${absent}`),
+    ],
+    'vm.send-migration': [
+      [NONE, IDLE, no(500, 'cannot connect'), no(500, 'cannot connect')],
+      ...url('destination_url', `unix:${absent}`),
+    ],
+    'vm.receive-migration': [
+      onceCreated(EXISTS, no(500, 'cannot listen')),
+      ...url('receiver_url', `unix:${absent}`),
+    ],
     'vm.create': [
       onceCreated(EXISTS, ok(204, 'Created')),
       { ...tinyVm(), rng: { id: 'taken', src: '/dev/urandom' } },

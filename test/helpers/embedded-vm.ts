@@ -5,6 +5,7 @@ import { expect, onTestFinished, vi } from 'vitest';
 import { ControlLoop } from 'belltrap/vmm';
 import { MiB } from '../../src/base/size.js';
 import { ROOT } from './process.js';
+import { childrenOf } from './processes.js';
 import { scratch } from './scratch.js';
 
 const PATIENCE = { timeout: 30_000, interval: 5 };
@@ -79,14 +80,15 @@ export async function bootVm(program, config) {
 
 /** What this process holds that a leak would add to. */
 export function holdings() {
-  const children = readdirSync('/proc').filter((pid) => {
-    try {
-      return readFileSync(`/proc/${pid}/status`, 'utf8').includes(`PPid:\t${process.pid}\n`);
-    } catch {
-      return false;
-    }
-  });
+  const children = childrenOf(process.pid);
   const maps = readFileSync('/proc/self/maps', 'utf8').match(/memfd:|kvm-vcpu/g) ?? [];
   const descriptors = readdirSync('/proc/self/fd').length;
   return { processes: children.length, descriptors, mappings: maps.length };
+}
+
+/** Waits for two whole rounds from now, in which the guest checks what it wrote before. */
+export async function goesOn(vm, pattern = /round \d+\n[^]*round \d+\n/) {
+  vm.skip();
+  await vm.until(new RegExp(`${pattern.source}|FAILED.*\n`));
+  expect(vm.output()).not.toMatch(/FAILED/);
 }

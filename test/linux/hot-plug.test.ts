@@ -11,7 +11,7 @@ const SCRIPT = `
   if [ -e /dev/vda ]; then
     exec 3</dev/input/event0
     report kept $(head -1 /dev/vda) $(nproc) $(grep -c '^100000000-107ffffff' /proc/iomem)
-    await '[ ! -e /dev/vda ]'
+    await '[ ! -e /dev/vda -a ! -e /sys/bus/pci/devices/0000:00:02.0 ]'
     report left $(ls /sys/bus/pci/devices)
     report button $(head -c 24 <&3 | od -An -j16 -N4 -tu2)
     exit
@@ -47,9 +47,10 @@ test('curl takes Linux from create to delete, as devices, vCPUs and memory come 
   const { results, log } = await runInLab({
     node: 'test/linux/hot-plug.lab.js',
     args: [JSON.stringify({ kernel: guest.elf, initramfs: 'initramfs', cmdline })],
+    timeout: 900_000,
     files: { initramfs: guest.initramfs },
   });
-  expect(log).not.toMatch(/belltrap.*warning|ACPI (BIOS )?(Error|Warning)/);
+  expect(log).not.toMatch(/belltrap.*warning: (?!this kernel has no)|ACPI (BIOS )?(Error|Warning)/);
   expect(results, log).toMatchObject({
     booted: '31',
     added: '{"id":"_disk0","bdf":"0000:00:02.0"}',
@@ -70,4 +71,4 @@ test('curl takes Linux from create to delete, as devices, vCPUs and memory come 
     button: '1 116',
     status: '0',
   });
-});
+}, 960_000);

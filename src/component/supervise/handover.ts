@@ -2,8 +2,10 @@
 import { closeSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BelltrapError, codeOf } from '../../base/errors.js';
+import { settleAll } from '../../base/settle-all.js';
 import { hex } from '../../base/size.js';
 import type { DeviceDescription } from '../../device/device-types.js';
+import type { DeviceLink } from '../../transport/device-link.js';
 import type { GrpcLink } from '../../transport/grpc/grpc-link.js';
 import type { DriverRecord } from './driver-record.js';
 import type { Incarnation } from './incarnation.js';
@@ -28,31 +30,23 @@ export function checkCompatible(known: DeviceDescription, next: DeviceDescriptio
 }
 
 /** Has a process take over from one that has died. */
-export async function acquirePatiently(link: GrpcLink): Promise<void> {
+export async function acquirePatiently(link: Pick<DeviceLink, 'acquire'>): Promise<void> {
   for (const waitMs of ACQUIRE_WAITS_MS) {
     try {
-      await link.acquire();
+      await link.acquire?.();
       return;
     } catch (error) {
       if (!REFUSALS.includes(codeOf(error) ?? '')) throw error;
       await sleep(waitMs);
     }
   }
-  await link.acquire();
-}
-
-/** Like `Promise.all`, for calls that a device takes in order: it fails only when all have ended. */
-async function inOrder<Calls extends readonly unknown[]>(
-  ...calls: Calls
-): Promise<{ [Index in keyof Calls]: Awaited<Calls[Index]> }> {
-  await Promise.allSettled(calls);
-  return Promise.all(calls);
+  await link.acquire?.();
 }
 
 /** Gives whether `old` has to be retired. */
 async function passState(old: GrpcLink, next: GrpcLink): Promise<boolean> {
-  const [, saved, released] = await inOrder(old.pause(), old.saveState(), old.client.release());
-  await inOrder(next.acquire(), next.restoreState(saved));
+  const [, saved, released] = await settleAll([old.pause(), old.saveState(), old.client.release()]);
+  await settleAll([next.acquire(), next.restoreState(saved)]);
   return released.needsRetire;
 }
 
@@ -71,7 +65,7 @@ export async function handOver(
     // What needs no saved state is done first, while the guest is still being served.
     await record.replayDirtyLog(next.link);
     if (activation) await next.link.stage(activation);
-    await inOrder(old.link.prepareHandover(), next.link.prepareHandover());
+    await settleAll([old.link.prepareHandover(), next.link.prepareHandover()]);
     needsRetire = await passState(old.link, next.link);
   } catch (error) {
     if (activation) closeSync(activation.inflightFd);

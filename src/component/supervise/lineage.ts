@@ -2,6 +2,7 @@ import { closeSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Inheritance } from '../../device/keeper.js';
 import { Warden } from '../../sys/confine/warden.js';
+import { duplicate } from '../../sys/fd.js';
 import { createMemfd } from '../../sys/memfd.js';
 import { boundPath } from '../../sys/unix-socket.js';
 import { ComponentError, DeviceProcess, makeSocketFolder } from '../device-process.js';
@@ -17,7 +18,8 @@ export type Arrival = Omit<Inheritance, 'kept' | 'checkpointFd'>;
 export class Lineage implements AsyncDisposable {
   /** Where each process in turn serves vhost-user, if the settings ask for that. */
   readonly vhostUserPath: string | undefined;
-  private readonly kept = new Map<string, number>();
+  readonly kept = new Map<string, number>();
+  private readonly borrowed: number[];
   private readonly checkpointFd = createMemfd('checkpoint', 0);
   private readonly buckets: ReturnType<RateLimitGroup['join']> | undefined;
   private readonly starting = new Set<DeviceProcess>();
@@ -29,6 +31,8 @@ export class Lineage implements AsyncDisposable {
     private readonly options: object,
     private readonly settings: SupervisorSettings,
   ) {
+    for (const [name, fd] of settings.kept ?? []) this.kept.set(name, duplicate(fd));
+    this.borrowed = [...this.kept.values()];
     this.buckets = settings.rateLimit && (settings.rateLimitGroup ?? new RateLimitGroup()).join();
     if (!settings.vhostUser) return;
     const folder = makeSocketFolder();
@@ -68,6 +72,16 @@ export class Lineage implements AsyncDisposable {
     for (const child of this.starting) child.kill('SIGKILL');
   }
 
+  /** What came from another supervisor is ours to clear up from now on. */
+  own(): void {
+    for (const fd of this.borrowed.splice(0)) this.removeFileOf(fd);
+  }
+
+  /** Another supervisor carries on with the sockets, so their files are to stay. */
+  disown(): void {
+    this.warden?.dismiss();
+  }
+
   /** After the last process has ended. */
   async [Symbol.asyncDispose](): Promise<void> {
     for (const fd of [this.checkpointFd, ...this.kept.values()]) closeSync(fd);
@@ -82,9 +96,13 @@ export class Lineage implements AsyncDisposable {
         continue;
       }
       this.kept.set(name, fd);
-      const path = boundPath(fd);
-      if (path !== undefined) this.removeAtEnd('socketFile', path);
+      this.removeFileOf(fd);
     }
+  }
+
+  private removeFileOf(fd: number): void {
+    const path = boundPath(fd);
+    if (path !== undefined) this.removeAtEnd('socketFile', path);
   }
 
   private removeAtEnd(kind: 'folder' | 'socketFile', path: string): void {

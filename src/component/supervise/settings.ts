@@ -9,6 +9,8 @@ export interface SupervisorSettings extends Omit<
   readonly rateLimitGroup?: RateLimitGroup | undefined;
   /** The device starts released, for a VM that is on its way from another monitor. */
   readonly standby?: boolean;
+  /** What the device kept under another supervisor. Their socket files are that one's until `own`. */
+  readonly kept?: ReadonlyMap<string, number> | undefined;
   /** Replaces the process whenever its module is saved. */
   readonly watch?: boolean;
   /** How long the device may go without answering. The default is 5 s, or more on a slow host. */

@@ -81,6 +81,11 @@ export class Warden implements AsyncDisposable {
     this.owner = owner;
   }
 
+  /** Ends it without its clearing anything up. It must still be disposed. */
+  dismiss(): void {
+    process.kill(this.pid, 'SIGKILL');
+  }
+
   /** Blocks until the warden has cleared up, for a process that is exiting. */
   finishNow(): void {
     for (const fd of [this.owner, this.line.fd]) closeSync(fd);

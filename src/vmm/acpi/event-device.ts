@@ -1,7 +1,9 @@
+import type { EventState } from '../../generated/snapshot.js';
 import type { Access, BusDevice, BusRange } from '../bus/bus.js';
 import { RegisterBlock } from '../bus/register-block.js';
+import { checkSaved } from '../errors.js';
 import type { LevelInterrupt } from '../interrupts/interrupt.js';
-import { EventRegisters, Notice } from './event-registers.js';
+import { EventRegisters, Notice, Socket } from './event-registers.js';
 
 /** What is in a socket. */
 export interface Occupant {
@@ -79,6 +81,24 @@ export class EventDevice implements BusDevice {
   /** Whether the guest has been asked to eject it, and has neither done so nor refused. */
   isLeaving(socket: number): boolean {
     return this.leaving.has(socket);
+  }
+
+  save(): EventState {
+    return { selected: this.selected, notices: [...this.notices], leaving: [...this.leaving] };
+  }
+
+  /** After the sockets are filled. */
+  restore({ selected, notices, leaving }: EventState): void {
+    const isNotice = (notice: number): boolean =>
+      notice >>> 8 <= Socket.Generation && Object.values(Notice).includes(notice & 0xff);
+    checkSaved(notices.every(isNotice), 'an ACPI notice');
+    checkSaved(
+      leaving.every((socket) => this.occupants.has(socket)),
+      'an ejection from an empty socket',
+    );
+    this.selected = selected;
+    for (const socket of leaving) this.leaving.add(socket);
+    for (const notice of notices) this.notify(notice >>> 8, notice & 0xff);
   }
 
   private takeNotice(): number {

@@ -31,6 +31,9 @@ export interface DeviceSpec extends Launch, ConfinementSettings {
   readonly id: string;
   /** Its PCI slot, or its place among the virtio-mmio devices. From 1. */
   readonly slot: number;
+  /** For a VM that arrives from another monitor: see `SupervisorSettings`. */
+  readonly standby?: boolean;
+  readonly kept?: ReadonlyMap<string, number> | undefined;
   readonly rateLimit?: RateLimit | undefined;
   /** The group with which it shares that limit. */
   readonly groupName?: string | undefined;

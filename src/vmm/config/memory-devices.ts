@@ -10,7 +10,7 @@ import type { VmConfig } from './schema.js';
 /** Linux maps persistent memory, and plugs virtio-mem's blocks, in huge pages. */
 const HUGE_PAGE = 2 * MiB;
 /** It adds memory in sections of this size. */
-const SECTION = 128 * MiB;
+export const SECTION = 128 * MiB;
 
 /** Guest addresses that the monitor maps for a device, and leaves out of the memory map. */
 export interface DeviceWindow extends BusRange {

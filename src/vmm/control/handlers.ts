@@ -49,5 +49,11 @@ export const HANDLERS: { readonly [Name in CommandName]?: Handler<Name> } = {
   'vm.add-vsock': adding('vsock'),
   'vm.add-generic-vhost-user': adding('generic_vhost_user'),
   'vm.add-component': adding('components'),
+  'vm.snapshot': async (vm, request) => (await import('./snapshots.js')).snapshot(vm, request),
+  'vm.restore': async (vm, request) => (await import('./snapshots.js')).restore(vm, request),
+  'vm.coredump': async (vm, request) => (await import('./snapshots.js')).coredump(vm, request),
+  'vm.send-migration': async (vm, request) => (await import('./migrations.js')).send(vm, request),
+  'vm.receive-migration': async (vm, request) =>
+    (await import('./migrations.js')).receive(vm, request),
   'vm.remove-device': async (vm, { id }) => (await import('./hot-plug.js')).removeDevice(vm, id),
 };

@@ -42,6 +42,8 @@ export class LifeCycle {
   busy: string | undefined;
   closed = false;
   prepare: ((config: VmConfig) => void) | undefined;
+  /** What a migration that was received leaves listening for a while. */
+  witness: Disposable | undefined;
   onExit: ((exit: GuestExit) => void | Promise<void>) | undefined;
   private run: Run | undefined;
 
@@ -99,6 +101,7 @@ export class LifeCycle {
     validateVmConfig(config);
     await this.shutDown();
     this.hub.report('vm', 'booting');
+    this.prepare?.(config);
     await this.adopt(config, 'Running', (listener) => this.hypervisor(config, listener));
     this.hub.report('vm', 'booted');
   }
@@ -110,7 +113,6 @@ export class LifeCycle {
     make: (listener: MachineListener) => Promise<Machine>,
   ): Promise<void> {
     const run = new Run();
-    this.prepare?.(config);
     this.machine = await make({
       report: (...event) => this.hub.report(...event),
       stopped: (stop) => {
@@ -189,6 +191,7 @@ export class LifeCycle {
     if (this.closed) return;
     this.closed = true;
     this.stopping.abort();
+    this.witness?.[Symbol.dispose]();
     try {
       await this.delete();
     } finally {

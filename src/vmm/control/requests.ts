@@ -1,6 +1,16 @@
 // What commands take, besides the parts of a VM's config. The names are Cloud Hypervisor's.
 import * as v from 'valibot';
-import { absent, choice, group, hint, integer, path, size, toggle } from '../config/fields.js';
+import {
+  absent,
+  choice,
+  group,
+  hint,
+  integer,
+  listOf,
+  path,
+  size,
+  toggle,
+} from '../config/fields.js';
 
 const U32_MAX = 0xffffffff;
 
@@ -23,15 +33,24 @@ export const SnapshotSchema = group({ destination_url: path() });
 
 export const CoredumpSchema = group({ destination_url: path() });
 
+/** What a VM that is restored or received is to use in place of what its config names. */
+const OVERRIDES = {
+  /** Ours: by device ID, its image, file, folder, socket, TAP or module. */
+  paths: listOf(group({ id: path(), path: path() })),
+  net_fds: listOf(
+    group({ id: path(), num_fds: integer(1, 127), fds: listOf(integer(3, 2 ** 20)) }),
+  ),
+};
+
 export const RestoreSchema = group({
   source_url: path(),
   prefault: toggle(false),
   memory_restore_mode: v.optional(choice('Copy'), 'Copy'),
   resume: toggle(false),
   zone_updates: hint(),
-  net_fds: absent(),
   vfio_fds: absent(),
   iommufd_fd: absent(),
+  ...OVERRIDES,
 });
 
 export const SendMigrationSchema = group({
@@ -53,6 +72,7 @@ export const ReceiveMigrationSchema = group({
   zone_updates: hint(),
   vfio_fds: absent(),
   iommufd_fd: absent(),
+  ...OVERRIDES,
 });
 
 /** For a kind of device that Belltrap does not have. */

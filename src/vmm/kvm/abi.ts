@@ -25,6 +25,13 @@ export const MemorySlot = struct({
   hostAddress: field.u53,
 });
 
+export const LOG_DIRTY_PAGES = 1;
+export const DirtyLogRequest = struct({
+  slot: field.u32,
+  padding: field.pad(4),
+  bitmap: field.u53,
+});
+
 export const IoEventFd = struct({
   value: field.u53,
   address: field.u53,
@@ -108,6 +115,7 @@ export const Kvm = {
   CheckExtension: kvmRequest(0x03),
   GetVcpuMmapSize: kvmRequest(0x04),
   CreateVcpu: kvmRequest(0x41),
+  GetDirtyLog: kvmRequest(0x42, 'write', DirtyLogRequest),
   SetUserMemoryRegion: kvmRequest(0x46, 'write', MemorySlot),
   CreateIrqChip: kvmRequest(0x60),
   IrqLine: kvmRequest(0x61, 'write', IrqLevel),

@@ -1,14 +1,14 @@
-import { type CharEnd, openCharEnd } from '../../sys/char-end.js';
+import { settleAll } from '../../base/settle-all.js';
 import { Notice, Socket } from '../acpi/event-registers.js';
-import { Board } from '../arch/x86/board.js';
+import { type Ancestry, Board } from '../arch/x86/board.js';
 import { Payload } from '../arch/x86/boot/payload.js';
-import { charEndOf, type DeviceSpec, listDevices } from '../config/device-table.js';
+import { type DeviceSpec, listDevices } from '../config/device-table.js';
 import type { VmConfig } from '../config/schema.js';
 import { DeviceRoster } from '../device-roster.js';
 import { CommandError, MachineError } from '../errors.js';
 import type { HotPlug, Hypervisor, Machine, MachineDevice, MachineListener } from '../machine.js';
 import { bdfOf } from '../pci/pci-bus.js';
-import { settleAll } from '../settle-all.js';
+import { SERIAL_ID, SerialEnd } from '../serial-end.js';
 import { probeKvm } from './host.js';
 
 function checkHost({ isLinux }: Payload): void {
@@ -16,18 +16,28 @@ function checkHost({ isLinux }: Payload): void {
   if (!usable || (isLinux && !runsLinux)) throw new MachineError('HOST_UNFIT', problem!);
 }
 
+/** Where a guest that has booted comes from. */
+export interface Origin extends Ancestry {
+  readonly specs: readonly DeviceSpec[];
+  readonly serialKept?: ReadonlyMap<string, number> | undefined;
+}
+
 /** What lasts across reboots: device processes and the serial port's end. Each boot has a `Board`. */
 export class KvmMachine implements Machine, HotPlug {
   readonly hotPlug: HotPlug = this;
-  private readonly roster: DeviceRoster;
-  private serial: CharEnd | undefined;
+  readonly roster: DeviceRoster;
+  serial: SerialEnd | undefined;
   private current: Board | undefined;
 
   constructor(
-    private readonly config: VmConfig,
+    readonly config: VmConfig,
     private readonly listener: MachineListener,
   ) {
     this.roster = new DeviceRoster(config, listener);
+  }
+
+  get board(): Board {
+    return this.current!;
   }
 
   get devices(): MachineDevice[] {
@@ -40,7 +50,7 @@ export class KvmMachine implements Machine, HotPlug {
   }
 
   get serialPty(): string | undefined {
-    return this.serial?.pty;
+    return this.serial?.end.pty;
   }
 
   get moduleBytes(): number {
@@ -55,14 +65,30 @@ export class KvmMachine implements Machine, HotPlug {
       this.roster.start(listDevices(this.config)),
       new Promise(setImmediate).then(() => this.build().load(payload)),
     ]);
-    if (this.config.serial.mode !== 'Off')
-      this.serial = openCharEnd(charEndOf(this.config, 'serial'));
+    this.serial = SerialEnd.open(this.config);
     this.start();
+  }
+
+  /** Builds the machine for a guest that booted elsewhere. `fill` runs while the devices start. */
+  async prepare(origin: Origin, fill: (board: Board) => void | Promise<void>): Promise<void> {
+    await settleAll([
+      this.roster.start(origin.specs),
+      new Promise(setImmediate).then(() => fill(this.build(origin))),
+    ]);
+    this.serial = SerialEnd.open(this.config, origin.serialKept);
+    this.board.plug(this.roster.all, this.serial?.end, true);
+  }
+
+  /** Takes the locks and the sockets, if they are not this machine's yet. */
+  async acquire(): Promise<void> {
+    await this.roster.acquire();
+    this.serial?.own();
   }
 
   async reboot(): Promise<void> {
     using payload = new Payload(this.config);
     checkHost(payload);
+    await this.acquire();
     const { board } = this;
     this.current = undefined;
     await board.stop({ resetDevices: true });
@@ -75,8 +101,10 @@ export class KvmMachine implements Machine, HotPlug {
     return this.board.pause();
   }
 
-  resume(): Promise<void> {
-    return this.board.resume();
+  async resume(): Promise<void> {
+    await this.acquire();
+    this.serial?.end.start({ append: true });
+    await this.board.resume();
   }
 
   powerButton(): void {
@@ -89,10 +117,11 @@ export class KvmMachine implements Machine, HotPlug {
 
   async addDevice(spec: DeviceSpec, wanted: number | undefined): Promise<Required<MachineDevice>> {
     this.checkPci();
-    const { devices } = this.board;
+    const { devices, events } = this.board;
     const { id, link, slot } = await this.roster.add(spec, wanted, (device) =>
-      devices.plug(device, { hotPlugged: true }),
+      devices.plug(device, true),
     );
+    events.notify(Socket.Pci + slot, Notice.DeviceCheck);
     return { id, link, bdf: bdfOf(slot) };
   }
 
@@ -116,11 +145,11 @@ export class KvmMachine implements Machine, HotPlug {
     [this.current, this.serial] = [undefined, undefined];
     // A device that is told to stop finishes its work by itself, so it needs no reset first.
     const stopped = current?.stop({ resetDevices: false });
-    await Promise.all([stopped, roster[Symbol.asyncDispose](), serial?.[Symbol.asyncDispose]()]);
-  }
-
-  private get board(): Board {
-    return this.current!;
+    await Promise.all([
+      stopped,
+      roster[Symbol.asyncDispose](),
+      serial?.close({ leaveFile: roster.heirs.has(SERIAL_ID) }),
+    ]);
   }
 
   private checkPci(): void {
@@ -129,18 +158,18 @@ export class KvmMachine implements Machine, HotPlug {
     throw new CommandError('UNSUPPORTED', message);
   }
 
-  private build(): Board {
+  private build(ancestry?: Ancestry): Board {
     const { config, listener, roster } = this;
     this.current = new Board(config, { ...listener, ejected: (device) => roster.retire(device) });
-    this.current.build();
+    this.current.build(ancestry);
     return this.current;
   }
 
   private start(): void {
     const { board, roster, serial } = this;
-    board.plug(roster.all, serial);
+    board.plug(roster.all, serial?.end);
     board.describe(roster.all);
-    serial?.start();
+    serial?.end.start();
     board.cpus.run();
   }
 }

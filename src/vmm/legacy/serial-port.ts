@@ -2,6 +2,7 @@ import type { CharEnd } from '../../sys/char-end.js';
 import type { BusDevice } from '../bus/bus.js';
 import type { EdgeInterrupt } from '../interrupts/interrupt.js';
 import { UartRegister } from '../../base/uart-registers.js';
+import type { SerialState } from './serial-state.js';
 import { Serial } from './serial.js';
 
 /** No driver reads the line status this many times running, unless it is polling for input. */
@@ -12,17 +13,26 @@ const POLLS = 4;
  * waits at the host's end until the driver asks for it.
  */
 export class SerialPort implements BusDevice, Disposable {
-  private readonly uart: Serial;
+  private uart: Serial;
   private readonly closed = new AbortController();
   private statusReads = 0;
   private awaitingInput = false;
   private awaitingRoom = false;
 
   constructor(
-    interrupt: EdgeInterrupt,
+    private readonly interrupt: EdgeInterrupt,
     private readonly end: CharEnd,
   ) {
     this.uart = new Serial(interrupt, { output: (byte) => this.send(byte) });
+  }
+
+  get state(): SerialState {
+    return this.uart.state;
+  }
+
+  restore(state: SerialState): void {
+    this.uart = Serial.fromState(state, this.interrupt, { output: (byte) => this.send(byte) });
+    this.feed();
   }
 
   read(_base: number, offset: number, data: Uint8Array): void {

@@ -7,6 +7,7 @@ import type { DeviceWindow } from '../config/memory-devices.js';
 import type { KvmVm } from '../kvm/kvm-vm.js';
 import { mapFile } from './file-window.js';
 import { GuestRam } from './guest-ram.js';
+import { FileArea, type MemoryArea } from './memory-area.js';
 
 /** Where a guest's RAM is. */
 export interface MemoryShape {
@@ -15,6 +16,8 @@ export interface MemoryShape {
   /** The window for memory modules, which the guest can reach only where one is plugged. */
   readonly modular: BusRange | undefined;
   readonly addressBits: number;
+  /** Another monitor's RAM, to carry on with. */
+  readonly sharedFd?: number | undefined;
 }
 
 /**
@@ -23,16 +26,25 @@ export interface MemoryShape {
  */
 export class BoardMemory implements Disposable {
   readonly ram: GuestRam;
+  readonly ramAreas: readonly MemoryArea[];
+  /** The windows whose contents are in no file that lasts. */
+  private readonly volatile = new Set<MemoryArea>();
 
   constructor(
     private readonly vm: KvmVm,
-    private readonly shape: MemoryShape,
+    readonly shape: MemoryShape,
   ) {
     const ranges = [...shape.fixed, ...(shape.modular ? [shape.modular] : [])];
     this.checkAddressable(ranges);
     const cleanup = new Cleanup();
-    this.ram = cleanup.use(new GuestRam(ranges));
+    this.ram = cleanup.use(new GuestRam(ranges, shape.sharedFd));
+    this.ramAreas = this.ram.regions.map((region) => new FileArea(region));
     cleanup.guard(() => shape.fixed.forEach((range) => this.expose(range)));
+  }
+
+  /** All that has to go with the guest when it is saved or moved. */
+  get areas(): MemoryArea[] {
+    return [...this.ramAreas, ...this.volatile];
   }
 
   /** Lets the guest reach a module. Disposing gives its pages back to the host. */
@@ -48,10 +60,14 @@ export class BoardMemory implements Disposable {
 
   /** Maps a device's file into the guest, until the result is disposed. */
   mapWindow(window: DeviceWindow): Disposable {
-    const { base, size, file } = window;
+    const { base, size } = window;
     this.checkAddressable([window]);
     const undo = new Cleanup();
-    const { address: hostAddress } = undo.use(mapFile(file, size));
+    const { hostAddress, area } = undo.guard(() => mapFile(window, undo));
+    if (area) {
+      this.volatile.add(area);
+      undo.defer(() => this.volatile.delete(area));
+    }
     undo.guard(() => undo.use(this.vm.addMemory({ guestAddress: base, size, hostAddress })));
     return undo;
   }

@@ -1,6 +1,8 @@
 import { field } from '../../base/field.js';
 import { struct } from '../../base/struct.js';
+import type { PciState } from '../../generated/snapshot.js';
 import { copyOverlap } from '../bus/register-block.js';
+import { checkSaved } from '../errors.js';
 import { InterruptGroup, type InterruptSource } from '../interrupts/interrupt-source.js';
 import type { InterruptController } from '../interrupts/interrupt.js';
 import { CapabilityHeader, type ConfigSpace } from './config-space.js';
@@ -86,6 +88,18 @@ export class Msix {
   /** For a device reset: what was pending is no longer true. */
   clearPending(): void {
     for (const source of this.group.sources) source.pending = false;
+  }
+
+  save(): Pick<PciState, 'msixTable' | 'pendingVectors'> {
+    const pendingVectors = this.group.sources.flatMap(({ pending }, i) => (pending ? i : []));
+    return { msixTable: Buffer.from(this.table), pendingVectors };
+  }
+
+  /** After `update`. */
+  restore({ msixTable, pendingVectors }: PciState): void {
+    checkSaved(msixTable.length === this.table.length, 'the size of the MSI-X table');
+    this.writeTable(0, msixTable);
+    for (const index of pendingVectors) this.vector(index)?.trigger();
   }
 
   private apply(index: number): void {

@@ -63,12 +63,12 @@ const CLASSES: Partial<Record<number, number>> = {
 const OTHER_CLASS = 0x00ff;
 
 /** The header of a virtio function, left as firmware would: BAR assigned and, at boot, decoded. */
-export function virtioConfigSpace({ link, address, line, hotPlugged }: VirtioSlot): ConfigSpace {
+export function virtioConfigSpace({ link, address, line, late }: VirtioSlot): ConfigSpace {
   const { type } = link.description;
   const header = {
     vendor: VIRTIO_VENDOR,
     device: MODERN_DEVICE_BASE + type,
-    command: hotPlugged ? 0 : PciCommand.Memory,
+    command: late ? 0 : PciCommand.Memory,
     revision: 1,
     classCode: CLASSES[type] ?? OTHER_CLASS,
     bars: [address],

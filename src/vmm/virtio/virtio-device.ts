@@ -1,14 +1,27 @@
 import { messageOf } from '../../base/errors.js';
 import { Logger } from '../../base/log.js';
 import { SerialExecutor } from '../../base/serial-executor.js';
-import { type DeviceDescription, RingFeature } from '../../device/device-types.js';
+import type { DeviceDescription, SavedDevice } from '../../device/device-types.js';
+import type { VirtioRegisters } from '../../generated/snapshot.js';
 import { EventFd } from '../../sys/event-fd.js';
-import type { DeviceLink, LinkedQueue, LinkEvent } from '../../transport/device-link.js';
+import type {
+  Activation,
+  DeviceLink,
+  LinkedQueue,
+  LinkEvent,
+} from '../../transport/device-link.js';
 import type { Access } from '../bus/bus.js';
 import { Cleanup } from '../cleanup.js';
 import { ConfigAccess } from './config-access.js';
 import type { VirtioHost, VirtioSlot } from './virtio-host.js';
-import { DeviceStatus, initialVirtioState, type VirtioState } from './virtio-state.js';
+import {
+  acceptsFeatures,
+  checkVirtioState,
+  DeviceStatus,
+  featuresOf,
+  initialVirtioState,
+  type VirtioState,
+} from './virtio-state.js';
 
 /** A running queue's two eventfds. */
 export interface QueueWires {
@@ -71,7 +84,7 @@ export class VirtioDevice implements Disposable {
     const { state } = this;
     // A driver cannot clear a bit, nor set the one that is the device's.
     let added = value & ~state.status & ~DeviceStatus.NeedsReset & 0xff;
-    if (!this.featuresAcceptable) added &= ~DeviceStatus.FeaturesOk;
+    if (!acceptsFeatures(state, this.description)) added &= ~DeviceStatus.FeaturesOk;
     state.status |= added;
     if (!(added & DeviceStatus.DriverOk)) return;
     try {
@@ -132,6 +145,29 @@ export class VirtioDevice implements Disposable {
     });
   }
 
+  /** Its process's state, while paused. */
+  saveProcess(): Promise<SavedDevice> {
+    return this.calls.run(() => this.link.saveState());
+  }
+
+  /** Takes up a saved state, paused. */
+  async restore(registers: VirtioRegisters | undefined, saved: SavedDevice): Promise<void> {
+    const state = (this.state = checkVirtioState(registers, this.description));
+    this.touched = true;
+    this.wiring.updateLine();
+    const active = (state.status & DeviceStatus.DriverOk) !== 0 && !this.broken;
+    // A driver can take a queue back without telling the device's process.
+    const queues = saved.queues.filter(({ index }) => active && state.queues[index]?.ready);
+    if (!active) return this.calls.run(() => this.link.restoreState({ ...saved, queues }));
+    const activation = { ...this.wire(), saved: { ...saved, queues } };
+    await this.calls.run(() => this.link.activate(activation));
+    // A signal that was on its way is in no state. One too many does no harm.
+    for (const { bell, interrupt } of this.wires ?? []) {
+      bell.signal();
+      interrupt.signal();
+    }
+  }
+
   /** Cuts the device off from the guest. Its process is the caller's, to `reset` first or to end. */
   [Symbol.dispose](): void {
     this.subscription[Symbol.dispose]();
@@ -144,18 +180,9 @@ export class VirtioDevice implements Disposable {
     return (this.state.status & DeviceStatus.NeedsReset) !== 0;
   }
 
-  private get features(): bigint {
-    const [low, high] = this.state.driverFeatures;
-    return (BigInt(high) << 32n) | BigInt(low);
-  }
-
-  private get featuresAcceptable(): boolean {
-    const { features } = this;
-    return (features & ~this.description.features) === 0n && !!(features & RingFeature.Version1);
-  }
-
-  private activate(): void {
-    const { state, features } = this;
+  /** Joins the queues to the guest, and gives what the device's process needs to serve them. */
+  private wire(): Activation {
+    const { state } = this;
     if (!(state.status & DeviceStatus.FeaturesOk)) {
       throw new Error('the driver became ready before its features were accepted');
     }
@@ -178,12 +205,17 @@ export class VirtioDevice implements Disposable {
     this.rewire();
     this.touched = true;
     const [regions, trapAddress] = [this.host.regions, this.wiring.trapAddress()];
+    return { features: featuresOf(state), regions, trapAddress, queues };
+  }
+
+  private activate(): void {
+    const [{ state }, activation] = [this, this.wire()];
     // The guest runs on meanwhile: a bell that it rings waits in its eventfd.
     void this.calls.run(async () => {
       // After a reset, the memory's descriptor may be closed, or another file's by now.
       if (this.state !== state) return;
       try {
-        await this.link.activate({ features, regions, trapAddress, queues });
+        await this.link.activate(activation);
         this.host.report('activated');
       } catch (error) {
         if (this.state === state) this.fail(messageOf(error));

@@ -1,3 +1,4 @@
+import type { PciState } from '../../generated/snapshot.js';
 import type { DeviceLink, SharedRegion } from '../../transport/device-link.js';
 import type { Bus } from '../bus/bus.js';
 import type { InterruptController, LevelInterrupt } from '../interrupts/interrupt.js';
@@ -27,8 +28,8 @@ export interface VirtioSlot {
   readonly link: DeviceLink;
   /** Where its registers start out. */
   readonly address: number;
-  /** It arrives under a running guest, which may have put something else at `address`. */
-  readonly hotPlugged?: boolean;
+  /** The guest has booted, and may have put something else at `address`. */
+  readonly late?: boolean;
   readonly line: number;
   readonly interrupt: LevelInterrupt;
 }
@@ -36,4 +37,7 @@ export interface VirtioSlot {
 /** A device on either transport, as its machine holds it. Disposing takes it off the bus. */
 export interface VirtioTransport extends Disposable {
   readonly device: VirtioDevice;
+  savePci?(): PciState;
+  /** Before `device.restore`. */
+  restorePci?(state: PciState | undefined): void;
 }

@@ -1,6 +1,8 @@
+import type { PciState } from '../../generated/snapshot.js';
 import type { Access, BusDevice } from '../bus/bus.js';
 import { copyOverlap, RegisterBlock } from '../bus/register-block.js';
 import type { Cleanup } from '../cleanup.js';
+import { checkSaved } from '../errors.js';
 import { type ConfigSpace, PciCommand, PciStatus } from '../pci/config-space.js';
 import { MemoryBar } from '../pci/memory-bar.js';
 import { Msix } from '../pci/msix.js';
@@ -90,6 +92,19 @@ export class VirtioPci implements PciFunction, BusDevice, VirtioTransport {
     if (offset >= Bar.pending) return;
     if (offset >= Bar.device) return this.device.writeConfig(offset - Bar.device, data);
     return this.common.write(offset, data);
+  }
+
+  savePci(): PciState {
+    return { configSpace: this.space.bytes.slice(), ...this.msix.save() };
+  }
+
+  /** As the guest's own writes, so only the bits that it could have changed do. */
+  restorePci(state: PciState | undefined): void {
+    checkSaved(state?.configSpace.length === this.space.bytes.length, 'its PCI configuration');
+    this.space.write(0, state.configSpace);
+    this.bar.update(this.space);
+    this.msix.update();
+    this.msix.restore(state);
   }
 
   [Symbol.dispose](): void {

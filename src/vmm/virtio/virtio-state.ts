@@ -1,4 +1,6 @@
-import type { DeviceDescription } from '../../device/device-types.js';
+import { type DeviceDescription, RingFeature } from '../../device/device-types.js';
+import type { VirtioRegisters } from '../../generated/snapshot.js';
+import { checkSaved } from '../errors.js';
 
 /** Virtio 1.2, section 2.1. */
 export const DeviceStatus = {
@@ -65,4 +67,37 @@ export function initialVirtioState({ queues }: DeviceDescription): VirtioState {
       usedHigh: 0,
     })),
   };
+}
+
+/** Whether a device can work with the features that the driver chose. */
+export function acceptsFeatures(
+  state: VirtioState,
+  { features: offered }: DeviceDescription,
+): boolean {
+  const features = featuresOf(state);
+  return (features & ~offered) === 0n && !!(features & RingFeature.Version1);
+}
+
+export function featuresOf({ driverFeatures: [low, high] }: VirtioState): bigint {
+  return (BigInt(high) << 32n) | BigInt(low);
+}
+
+/** Refuses what no driver could have brought about. The device's process checks the rings. */
+export function checkVirtioState(
+  saved: VirtioRegisters | undefined,
+  device: DeviceDescription,
+): VirtioState {
+  checkSaved(saved?.driverFeatures.length === 2, 'its registers');
+  const state = saved as VirtioState;
+  const { status, queues, interruptStatus } = state;
+  const vectors = [state.configVector, ...queues.map(({ vector }) => vector)];
+  checkSaved(queues.length === device.queues.length, `it had ${queues.length} queues`);
+  checkSaved(status <= 0xff && interruptStatus <= 3, 'its status');
+  checkSaved(
+    vectors.every((vector) => vector === NO_VECTOR || vector <= queues.length),
+    'an MSI-X vector',
+  );
+  const agreed = !(status & DeviceStatus.FeaturesOk) || acceptsFeatures(state, device);
+  checkSaved(agreed, 'the driver uses features that the device does not offer');
+  return state;
 }

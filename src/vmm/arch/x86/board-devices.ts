@@ -1,13 +1,12 @@
-import { BelltrapError, codeOf, messageOf } from '../../../base/errors.js';
 import type { EventDevice } from '../../acpi/event-device.js';
-import { Notice, Socket } from '../../acpi/event-registers.js';
+import { Socket } from '../../acpi/event-registers.js';
 import { Cleanup } from '../../cleanup.js';
-import type { RunningDevice } from '../../device-set.js';
+import type { DeviceSpec } from '../../config/device-table.js';
+import { forEachDevice, type RunningDevice } from '../../device-set.js';
 import { SharedLine } from '../../interrupts/shared-line.js';
 import type { MachineListener } from '../../machine.js';
 import type { BoardMemory } from '../../memory/board-memory.js';
 import { PciBus } from '../../pci/pci-bus.js';
-import { settleAll } from '../../settle-all.js';
 import type { VirtioHost, VirtioTransport } from '../../virtio/virtio-host.js';
 import { VirtioMmio } from '../../virtio/virtio-mmio.js';
 import { VirtioPci } from '../../virtio/virtio-pci.js';
@@ -32,6 +31,8 @@ export interface PluggedDevice extends RunningDevice {
 export class BoardDevices implements Disposable {
   readonly pci = new PciBus();
   private readonly plugged = new Map<PluggedDevice, Cleanup>();
+  /** By slot, those whose devices are not plugged yet. */
+  private readonly windows = new Map<number, Disposable>();
   private readonly lines: ReadonlyMap<number, SharedLine>;
 
   constructor(private readonly board: Backplane) {
@@ -39,14 +40,27 @@ export class BoardDevices implements Disposable {
     this.lines = new Map(layout.DEVICE_LINES.map((n) => [n, new SharedLine(interrupts, n)]));
   }
 
-  /** If this throws, nothing has changed. */
-  plug(device: RunningDevice, { hotPlugged = false } = {}): void {
-    const { id, slot, window } = device;
-    const { memory, events } = this.board;
+  /** In the order in which they came. */
+  get all(): PluggedDevice[] {
+    return [...this.plugged.keys()];
+  }
+
+  /** `plug` does this, unless the window had to be filled before the device's process was there. */
+  mapWindow({ slot, window }: DeviceSpec): void {
+    if (!window || this.windows.has(slot)) return;
+    this.windows.set(slot, this.board.memory.mapWindow(window));
+  }
+
+  /** `late` is for a guest that has booted. If this throws, nothing has changed. */
+  plug(device: RunningDevice, late: boolean): void {
+    const { id, slot } = device;
+    const { events } = this.board;
     const undo = new Cleanup();
     const transport = undo.guard(() => {
-      undo.use(window && memory.mapWindow(window));
-      return this.connect(device, hotPlugged, undo);
+      this.mapWindow(device);
+      undo.use(this.windows.get(slot));
+      this.windows.delete(slot);
+      return this.connect(device, late, undo);
     });
     const plugged = { ...device, transport };
     this.plugged.set(plugged, undo);
@@ -57,28 +71,18 @@ export class BoardDevices implements Disposable {
       if (this.plugged.delete(plugged)) this.board.ejected(device);
     };
     events.fill(Socket.Pci + slot, { id, eject });
-    if (hotPlugged) events.notify(Socket.Pci + slot, Notice.DeviceCheck);
   }
 
-  /** Does something to all at once. An error comes only when all are done, and names its device. */
-  each<T>(work: (device: PluggedDevice) => Promise<T>): Promise<T[]> {
-    const named = async (device: PluggedDevice): Promise<T> => {
-      try {
-        return await work(device);
-      } catch (cause) {
-        const message = `${device.id}: ${messageOf(cause)}`;
-        throw new BelltrapError(codeOf(cause) ?? 'DEVICE_FAILED', message, { cause });
-      }
-    };
-    return settleAll([...this.plugged.keys()].map(named));
+  each<T>(work: (device: PluggedDevice, index: number) => Promise<T>): Promise<T[]> {
+    return forEachDevice(this.all, work);
   }
 
   [Symbol.dispose](): void {
-    for (const undo of this.plugged.values()) undo[Symbol.dispose]();
+    for (const undo of [...this.plugged.values(), ...this.windows.values()]) undo[Symbol.dispose]();
     this.plugged.clear();
   }
 
-  private connect(device: RunningDevice, hotPlugged: boolean, undo: Cleanup): VirtioTransport {
+  private connect(device: RunningDevice, late: boolean, undo: Cleanup): VirtioTransport {
     const { board, pci } = this;
     const { id, link, slot } = device;
     const host: VirtioHost = {
@@ -88,7 +92,7 @@ export class BoardDevices implements Disposable {
     };
     const [address, line] = [layout.addressOfSlot(slot, board.transport), layout.lineOfSlot(slot)];
     const interrupt = this.lines.get(line)!.connect();
-    const place = { id, link, address, hotPlugged, line, interrupt };
+    const place = { id, link, address, late, line, interrupt };
     if (board.transport === 'Mmio') return undo.use(new VirtioMmio(place, host));
     const transport = undo.use(new VirtioPci(place, host));
     pci.plug(slot, transport);

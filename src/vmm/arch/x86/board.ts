@@ -7,6 +7,7 @@ import { Cleanup } from '../../cleanup.js';
 import { bootMemory, hotplugAreas } from '../../config/memory-devices.js';
 import type { VmConfig } from '../../config/schema.js';
 import type { RunningDevice } from '../../device-set.js';
+import { StateError } from '../../errors.js';
 import { InterruptSource } from '../../interrupts/interrupt-source.js';
 import { SharedLine } from '../../interrupts/shared-line.js';
 import { KvmIrqChip } from '../../kvm/irq-chip.js';
@@ -23,7 +24,7 @@ import type { Payload } from './boot/payload.js';
 import { CpuSet } from './cpu-set.js';
 import { configureVcpu, enterKernel } from './cpu-setup.js';
 import { type CpuidLeaf, cpuidFor, physicalBits, supportedCpuid } from './cpuid.js';
-import { type GuestTime, readTime, setTime } from './guest-time.js';
+import { type GuestTime, matchTscRate, readTime, setTime } from './guest-time.js';
 import { IRQCHIP_IOAPIC, KvmX86 } from './kvm-abi.js';
 import * as layout from './layout.js';
 import { PciPorts } from './pci-ports.js';
@@ -38,6 +39,13 @@ export interface BoardListener extends MachineListener {
   ejected(device: RunningDevice): void;
 }
 
+/** What a board keeps of the one that its guest booted on. */
+export interface Ancestry {
+  readonly cpuid: readonly CpuidLeaf[];
+  readonly tscKhz: number;
+  readonly sharedFd?: number | undefined;
+}
+
 /** The x86 machine for one boot: `build`, `load`, `plug`, `describe`, `run`; at any point `stop`. */
 export class Board {
   readonly vm = new KvmVm();
@@ -50,11 +58,15 @@ export class Board {
   devices!: BoardDevices;
   /** Set while the guest is paused. */
   time: GuestTime | undefined;
-  private readonly io = new IoManager();
+  serial: SerialPort | undefined;
+  readonly io = new IoManager();
+  /** Aborted when the guest stops. From then on its memory and the VM may be gone. */
+  readonly ended = new AbortController();
+  /** The rate of every vCPU's TSC, once one is made. */
+  tscKhz = 0;
   private readonly cleanup = new Cleanup();
   private readonly processors = new Cleanup();
   private irqChip!: KvmIrqChip;
-  private serial: SerialPort | undefined;
 
   constructor(
     readonly config: VmConfig,
@@ -62,18 +74,18 @@ export class Board {
   ) {}
 
   /** Makes the memory and the chipset, with every socket empty. */
-  build(): void {
+  build(ancestry?: Ancestry): void {
     const { vm, config, listener, cleanup } = this;
-    this.cpuid = supportedCpuid(vm.systemFd);
+    this.cpuid = ancestry?.cpuid ?? supportedCpuid(vm.systemFd);
+    this.tscKhz = ancestry?.tscKhz ?? 0;
     const areas = hotplugAreas(config.memory);
     const modular = areas.find(({ deviceId }) => !deviceId)?.window;
     const windows = areas.flatMap(({ deviceId, window }) => (deviceId ? window : []));
     const fixed = [...layout.ramRanges(bootMemory(config.memory)), ...windows];
     const addressBits = physicalBits(this.cpuid, config.cpus);
+    const shape = { fixed, modular, addressBits, sharedFd: ancestry?.sharedFd };
     // Once the irqchip exists, each change of memory waits for a grace period of milliseconds.
-    const memory = (this.memory = cleanup.use(
-      new BoardMemory(vm, { fixed, modular, addressBits }),
-    ));
+    const memory = (this.memory = cleanup.use(new BoardMemory(vm, shape)));
     ioctl(vm.fd, KvmX86.SetTssAddress, layout.TSS_ADDRESS);
     this.irqChip = new KvmIrqChip(vm, { chip: IRQCHIP_IOAPIC, count: layout.IOAPIC_PINS });
     const line = new SharedLine(this.irqChip, layout.EVENT_LINE).connect();
@@ -100,8 +112,8 @@ export class Board {
     enterKernel(this.cpus.present[0]!.fd, ram.memory, payload.load(ram.memory));
   }
 
-  /** Adds the devices. */
-  plug(devices: readonly RunningDevice[], serial: CharEnd | undefined): void {
+  /** Adds the devices. `late` is for a guest that has booted elsewhere. */
+  plug(devices: readonly RunningDevice[], serial: CharEnd | undefined, late = false): void {
     const { pio } = this.io;
     const reset = (): void => this.onStop({ reason: 'reset' });
     pio.register(layout.Ports.i8042, new I8042(reset));
@@ -113,7 +125,7 @@ export class Board {
       this.serial = this.cleanup.use(new SerialPort(interrupt, serial));
       pio.register(layout.Ports.serial, this.serial);
     }
-    for (const device of devices) this.devices.plug(device);
+    for (const device of devices) this.devices.plug(device, late);
   }
 
   /** Writes what firmware would leave for a kernel that has yet to boot. */
@@ -165,7 +177,7 @@ export class Board {
 
   /** Frees everything. Devices that are to serve another boot need the reset. */
   async stop({ resetDevices }: { resetDevices: boolean }): Promise<void> {
-    this.processors[Symbol.dispose]();
+    this.halt();
     this.vm.abandon();
     if (resetDevices) await this.devices.each(({ transport }) => transport.device.reset());
     this.cleanup[Symbol.dispose]();
@@ -176,12 +188,18 @@ export class Board {
     const undo = new Cleanup();
     const vcpu = undo.use(new Vcpu(this.vm, id, this.io, (stop) => this.onStop(stop)));
     undo.guard(() => configureVcpu(vcpu.fd, cpuidFor(this.cpuid, id, this.config.cpus)));
+    this.tscKhz = undo.guard(() => matchTscRate(vcpu.fd, this.tscKhz));
     this.listener.report('cpu_manager', 'create_vcpu', { id: String(id) });
     return vcpu;
   }
 
+  private halt(): void {
+    this.processors[Symbol.dispose]();
+    this.ended.abort(new StateError('NOT_BOOTED', 'the guest has stopped or rebooted'));
+  }
+
   private onStop(stop: GuestStop): void {
-    this.cpus[Symbol.dispose]();
+    this.halt();
     this.listener.stopped(stop);
   }
 }

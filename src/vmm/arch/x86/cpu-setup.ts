@@ -6,6 +6,7 @@ import { encodeList } from '../../kvm/abi.js';
 import type { CpuidLeaf } from './cpuid.js';
 import { CpuidEntry, KvmX86, MsrEntry, Registers, SpecialRegisters } from './kvm-abi.js';
 import { Boot } from './layout.js';
+import { readPart, writePart } from './vcpu-state.js';
 
 /** What firmware would have set: fast string operations, and write-back caching for all memory. */
 const BOOT_MSRS = [
@@ -30,6 +31,9 @@ const RFLAGS_RESERVED = 2;
 export function configureVcpu(fd: number, cpuid: readonly CpuidLeaf[]): void {
   ioctl(fd, KvmX86.SetCpuid, encodeList(cpuid.map((leaf) => CpuidEntry.encode(leaf))));
   ioctl(fd, KvmX86.SetMsrs, encodeList(BOOT_MSRS.map((msr) => MsrEntry.encode(msr))));
+  // KVM's map of APIC IDs is made before a new vCPU is listed, so no interrupt would reach one that
+  // is plugged in late. Setting its APIC's state has the map made again.
+  writePart(fd, 'lapicState', readPart(fd, 'lapicState'));
 }
 
 /**

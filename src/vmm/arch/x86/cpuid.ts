@@ -20,7 +20,7 @@ const Feature = { Vmx: 1 << 5, TscDeadline: 1 << 24, Hypervisor: 1 << 31 };
 const MULTI_CORE = 1 << 28;
 const SVM = 1 << 2;
 const LevelType = { Thread: 1, Core: 2 };
-const MAX_LEAVES = 256;
+export const MAX_LEAVES = 256;
 
 /** `word` with `width` bits from `shift` replaced. */
 function withBits(word: number, shift: number, width: number, value: number): number {

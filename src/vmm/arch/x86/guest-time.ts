@@ -1,6 +1,7 @@
 // A guest's clocks stand still while it is paused, and so while it is saved or moved.
 import { ioctl } from '../../../sys/fd.js';
 import { rawSyscall } from '../../../sys/syscall.js';
+import { MachineError } from '../../errors.js';
 import { ClockData, KvmX86 } from './kvm-abi.js';
 import { Msr, readMsr, writeMsr } from './msrs.js';
 
@@ -49,4 +50,13 @@ export function setTime(vmFd: number, cpus: Cpus, time: GuestTime): void {
     tryIoctl(fd, KvmX86.NoteClockPause);
   }
   ioctl(vmFd, KvmX86.SetClock, ClockData.encode({ nanoseconds: time.nanoseconds }));
+}
+
+/** A guest measures its TSC's rate only once, so it must keep it. 0 is for any. Gives the rate. */
+export function matchTscRate(fd: number, khz: number): number {
+  const own = Math.max(tryIoctl(fd, KvmX86.GetTscKhz), 0);
+  if (khz === 0 || khz === own) return own;
+  if (tryIoctl(fd, KvmX86.SetTscKhz, khz) === 0) return khz;
+  const cause = `the guest's TSC runs at ${khz} kHz, and this CPU cannot scale its ${own}`;
+  throw new MachineError('HOST_UNFIT', `${cause}: use a host like the one that it booted on`);
 }

@@ -73,12 +73,32 @@ export const CPUID_HAS_SUBLEAVES = 1;
 
 export const ClockData = struct({ nanoseconds: u64, rest: field.pad(40) });
 
+export const IrqChip = struct({ chip: u32, state: field.pad(516) });
+export const NestedHeader = struct({ flags: u16, format: u16, size: u32, rest: field.pad(120) });
+
+/** The parts of a vCPU that have a fixed size. The ioctl that sets each follows the one that gets it. */
+export const VCPU_PARTS = {
+  mpState: { get: 0x98, size: 4 },
+  regs: { get: 0x81, size: Registers.size },
+  sregs: { get: 0x83, size: SpecialRegisters.size },
+  xsave: { get: 0xa4, size: 4096 },
+  xcrs: { get: 0xa6, size: 392 },
+  debugregs: { get: 0xa1, size: 128 },
+  lapicState: { get: 0x8e, size: 1024 },
+  vcpuEvents: { get: 0x9f, size: 64 },
+} as const;
+
+export const CAP_NESTED_STATE = 157;
 export const IRQCHIP_IOAPIC = 2;
 export const CAP_TSC_DEADLINE_TIMER = 72;
 
 export const KvmX86 = {
   GetSupportedCpuid: kvmRequest(0x05, 'both', ListHeader),
+  GetMsrIndexList: kvmRequest(0x02, 'both', field.u32),
   SetTssAddress: kvmRequest(0x47),
+  GetIrqChip: kvmRequest(0x62, 'both', IrqChip),
+  // The header has this one's direction wrong, for good.
+  SetIrqChip: kvmRequest(0x63, 'read', IrqChip),
   SetClock: kvmRequest(0x7b, 'write', ClockData),
   GetClock: kvmRequest(0x7c, 'read', ClockData),
   SetRegisters: kvmRequest(0x82, 'write', Registers),
@@ -87,5 +107,9 @@ export const KvmX86 = {
   GetMsrs: kvmRequest(0x88, 'both', ListHeader),
   SetMsrs: kvmRequest(0x89, 'write', ListHeader),
   SetCpuid: kvmRequest(0x90, 'write', ListHeader),
+  SetTscKhz: kvmRequest(0xa2),
+  GetTscKhz: kvmRequest(0xa3),
   NoteClockPause: kvmRequest(0xad),
+  GetNestedState: kvmRequest(0xbe, 'both', NestedHeader),
+  SetNestedState: kvmRequest(0xbf, 'write', NestedHeader),
 };
