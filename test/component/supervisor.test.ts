@@ -97,6 +97,17 @@ test('a device that keeps dying needs a reset, says why, and works after one', a
   expect(await ask('count')).toBe('old 1 0 driver');
 });
 
+test('a device that refuses its own checkpoint works again after a reset', async () => {
+  const module = `${scratch()}/device.js`;
+  const state = "{ save: () => 1, restore() { throw new Error('never'); } }";
+  fs.writeFileSync(module, variant("'picky'", `{ state: ${state} }`));
+  const { driver, ask } = await counter({ backOffMs: [0] }, module);
+  await ask('count');
+  await expect(ask('die taken')).rejects.toThrow('does not fit this device: never');
+  await driver.reset();
+  expect(await ask('count')).toBe('picky 1 0 driver');
+});
+
 test('a replacement drains the device and carries its state, or rolls back', async () => {
   const { link, driver, ask, write, folder, kill } = await counter();
   await driver.writeConfig(field.u8, 0, 7);

@@ -12,6 +12,11 @@ export class BackOff {
     return this.waitsMs.length;
   }
 
+  /** The try that `next` has just allowed is the last. */
+  get isLastTry(): boolean {
+    return this.failures === this.limit;
+  }
+
   /** Notes how a process did before it died. */
   lived(ms: number, completedRequests: boolean): void {
     if (completedRequests || ms >= STABLE_MS) this.forgive();

@@ -27,6 +27,8 @@ export class Succession implements AsyncDisposable {
   restarts = 0;
   /** Why the device has been given up on. */
   private failure: string | undefined;
+  /** The driver has reset it since, and it has not been tried again yet. */
+  private forgiven = false;
   private progressAtStart = '';
   private readonly backOff: BackOff;
   private readonly replacements = new SerialExecutor();
@@ -62,8 +64,9 @@ export class Succession implements AsyncDisposable {
 
   /** In a turn: lets a device that was given up on be tried again. */
   forgive(): void {
-    if (this.failure !== undefined) this.backOff.forgive();
-    this.failure = undefined;
+    if (this.failure === undefined) return;
+    this.backOff.forgive();
+    [this.failure, this.forgiven] = [undefined, true];
   }
 
   /** The new process starts while the old one serves. If this rejects, the old one goes on. */
@@ -115,7 +118,8 @@ export class Succession implements AsyncDisposable {
   }
 
   private async recover(): Promise<void> {
-    const { current, backOff, closing } = this;
+    const { current, backOff, closing, forgiven } = this;
+    this.forgiven = false;
     const reason = await current.ended;
     const livedMs = performance.now() - current.startedAt;
     const seesRings = this.lineage.vhostUserPath === undefined;
@@ -126,9 +130,12 @@ export class Succession implements AsyncDisposable {
     let last = `its process ${reason}`;
     for (let waitMs; (waitMs = backOff.next()) !== undefined;) {
       if (waitMs > 0) await sleep(waitMs, undefined, closing);
+      // The checkpoint may be what kills it. Some state outlasts a reset, so it goes only at the end.
+      const afresh = forgiven && backOff.isLastTry;
       try {
-        this.adopt(await this.restart(this.module), this.module, reason);
-        this.log.warn(`its process ${reason}, and has been restarted`);
+        this.adopt(await this.restart(this.module, !afresh), this.module, reason);
+        const how = afresh ? ' without its checkpoint' : '';
+        this.log.warn(`its process ${reason}, and has been restarted${how}`);
         return;
       } catch (error) {
         closing.signal.throwIfAborted();
@@ -141,15 +148,11 @@ export class Succession implements AsyncDisposable {
   }
 
   /** A new process, carrying on from what the last one left behind. */
-  private async restart(module: string): Promise<Incarnation> {
+  private async restart(module: string, recovering = true): Promise<Incarnation> {
     const { record, lineage } = this;
     // A vhost-user front end connects when it likes, so there the process must be whole at once.
     const standby = lineage.vhostUserPath === undefined;
-    const next = await lineage.launch(module, {
-      standby,
-      recovering: true,
-      running: record.running,
-    });
+    const next = await lineage.launch(module, { standby, recovering, running: record.running });
     try {
       checkCompatible(this.description, next.link.description);
       if (standby && !record.released) await acquirePatiently(next.link);
