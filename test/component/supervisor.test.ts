@@ -135,6 +135,14 @@ test('a replacement drains the device and carries its state, or rolls back', asy
   expect(await ask('count')).toBe('new 3 7 recovery');
 });
 
+test('the driver is told of a fault that a new process has as it takes over', async () => {
+  const { link, driver, write } = await counter();
+  await link.replace(write('new.js', variant("'new'", "{ run() { throw new Error('typo'); } }")));
+  const faults = () => driver.events.filter(({ type }) => type === 'fault');
+  await until(() => faults().length > 0);
+  expect(faults()).toMatchObject([{ message: expect.stringContaining('typo') }]);
+});
+
 test('with watch, saving the module reloads it', async () => {
   const module = `${scratch()}/device.js`;
   fs.writeFileSync(module, variant("'first'"));

@@ -1,3 +1,4 @@
+import type { LinkEvent } from '../../transport/device-link.js';
 import type { GrpcLink } from '../../transport/grpc/grpc-link.js';
 import type { DeviceProcess } from '../device-process.js';
 
@@ -14,6 +15,8 @@ export class Incarnation implements AsyncDisposable {
   readonly ended: Promise<string>;
   /** It has ended, or has been killed and will. */
   lost = false;
+  /** The first that it reported, which may be before anyone else listens. */
+  fault: LinkEvent | undefined;
   private verdict: string | undefined;
   private asking: Promise<boolean> | undefined;
   private silences = 0;
@@ -27,6 +30,9 @@ export class Incarnation implements AsyncDisposable {
     this.hangMs = timing.hangMs ?? Math.max(DEFAULT_HANG_MS, 10 * timing.startUpMs);
     // Counting checks, not time, keeps a stall of our own from being blamed on the device.
     this.watchdog = setInterval(() => this.check(), this.hangMs / CHECKS).unref();
+    link.onEvent((event) => {
+      if (event.type === 'fault') this.fault ??= event;
+    });
     this.ended = child.exited.then((how) => {
       this.lost = true;
       clearInterval(this.watchdog);

@@ -174,6 +174,8 @@ export class Succession implements AsyncDisposable {
     this.restarts++;
     this.follow(next);
     this.events.emit({ type: 'restarted', reason });
+    // It has been running since before we followed it.
+    if (next.fault) this.events.emit(next.fault);
     // A change that the last process made may have gone unannounced.
     if (this.record.running && this.description.configSize > 0)
       this.events.emit({ type: 'config-changed' });
