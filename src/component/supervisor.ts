@@ -140,17 +140,11 @@ export class SupervisedLink implements DeviceLink {
   }
 
   pause(): Promise<void> {
-    return this.call(
-      (link) => link.pause(),
-      () => (this.record.paused = this.record.running),
-    );
+    return this.setPaused(true);
   }
 
   resume(): Promise<void> {
-    return this.call(
-      (link) => link.resume(),
-      () => (this.record.paused = false),
-    );
+    return this.setPaused(false);
   }
 
   saveState(): Promise<SavedDevice> {
@@ -234,6 +228,21 @@ export class SupervisedLink implements DeviceLink {
       const result = await this.persist(work);
       note?.();
       return result;
+    });
+  }
+
+  /** The guest pauses and resumes without a failed device, which may be revived in either state. */
+  private setPaused(paused: boolean): Promise<void> {
+    const { record } = this;
+    const note = (): void => void (record.paused = paused && record.running);
+    return this.inTurn(async () => {
+      try {
+        await this.persist((link) => (paused ? link.pause() : link.resume()));
+      } catch (error) {
+        if (error instanceof SupervisorError) note();
+        throw error;
+      }
+      note();
     });
   }
 

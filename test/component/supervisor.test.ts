@@ -108,6 +108,22 @@ test('a device that refuses its own checkpoint works again after a reset', async
   expect(await ask('count')).toBe('picky 1 0 driver');
 });
 
+test('a failed device that is revived is paused only if its guest is', async () => {
+  const { link } = await counter({ backOffMs: [] });
+  async function fail() {
+    process.kill(link.pid, 'SIGKILL');
+    await until(() => link.pid === undefined);
+  }
+  await fail();
+  await expect(link.pause()).rejects.toThrow('the device has failed');
+  await link.replace();
+  expect((await link.saveState()).queues).toHaveLength(1);
+  await fail();
+  await expect(link.resume()).rejects.toThrow('the device has failed');
+  await link.replace();
+  await expect(link.saveState()).rejects.toThrow('pause the device first');
+});
+
 test('a replacement drains the device and carries its state, or rolls back', async () => {
   const { link, driver, ask, write, folder, kill } = await counter();
   await driver.writeConfig(field.u8, 0, 7);
