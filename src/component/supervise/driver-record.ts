@@ -1,12 +1,10 @@
-import { closeSync, readSync } from 'node:fs';
+import { closeSync } from 'node:fs';
 import type { DeviceDescription } from '../../device/device-types.js';
 import { inflightSize } from '../../queue/inflight-region.js';
 import { duplicate } from '../../sys/fd.js';
 import { createMemfd } from '../../sys/memfd.js';
 import type { Activation, DeviceLink, SharedRegion } from '../../transport/device-link.js';
-
-/** Where `idx` is in a used ring (virtio 1.2, 2.7.8). */
-const USED_INDEX = 2;
+import { readUsedIndex } from '../../transport/used-index.js';
 
 type DirtyLog = NonNullable<Parameters<DeviceLink['setDirtyLog']>[0]>;
 
@@ -91,12 +89,6 @@ export class DriverRecord implements Disposable {
   }
 
   private usedIndex(usedRing: number): number {
-    const at = usedRing + USED_INDEX;
-    const bytes = Buffer.alloc(2);
-    for (const { guestAddress, size, fd, fileOffset = 0 } of this.activation?.regions ?? []) {
-      if (at >= guestAddress && at < guestAddress + size)
-        readSync(fd, bytes, 0, bytes.length, fileOffset + at - guestAddress);
-    }
-    return bytes.readUint16LE();
+    return readUsedIndex(this.activation?.regions ?? [], usedRing) ?? 0;
   }
 }

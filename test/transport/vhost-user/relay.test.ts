@@ -5,15 +5,20 @@ import { superviseDevice } from '../../../src/component/supervisor.js';
 import { genericProfile } from '../../../src/transport/vhost-user/front-end/profiles.js';
 import { VhostUserLink } from '../../../src/transport/vhost-user/front-end/vhost-user-link.js';
 import { Relay } from '../../../src/transport/vhost-user/relay/relay.js';
+import { ROOT } from '../../helpers/process.js';
 import { scratch } from '../../helpers/scratch.js';
+import { eventually } from '../../helpers/vhost.js';
 
-test('a front end that cannot reconnect loses nothing when the process behind a relay dies', async () => {
-  await using device = await superviseDevice('rng', {}, { vhostUser: true });
+async function behindRelay(device, profile) {
   const socket = `${scratch()}/relay`;
   const relay = new Relay(socket, device.vhostUserPath, 1, new Logger('relay'));
   onTestFinished(() => relay[Symbol.dispose]());
-  const profile = genericProfile(device.description.type, [64], 0);
-  await using driver = await TestDriver.over(await VhostUserLink.connect({ socket, profile }));
+  return TestDriver.over(await VhostUserLink.connect({ socket, profile }));
+}
+
+test('a front end that cannot reconnect loses nothing when the process behind a relay dies', async () => {
+  await using device = await superviseDevice('rng', {}, { vhostUser: true });
+  await using driver = await behindRelay(device, genericProfile(device.description.type, [64], 0));
   const load = async () => {
     const requests = Array.from({ length: 40 }, () => driver.request(0, chain().writable(512)));
     return (await Promise.all(requests)).map(({ written }) => written);
@@ -33,4 +38,24 @@ test('a front end that cannot reconnect loses nothing when the process behind a 
   await driver.reset();
   expect(await load()).toEqual(all);
   expect([driver.events, (await device.counters()).restarts]).toEqual([[], 2]);
+});
+
+test('a process that stops in good order has no request served twice', async () => {
+  const module = `${ROOT}test/fixtures/counter-device.js`;
+  await using device = await superviseDevice(module, { folder: scratch() }, { vhostUser: true });
+  await using driver = await behindRelay(device, genericProfile(42, [16], 1));
+  const count = async () =>
+    String((await driver.request(0, chain().readable('count').writable(64))).data);
+  async function end(signal) {
+    const { pid } = device;
+    process.kill(pid, signal);
+    await eventually(() => expect([pid, undefined]).not.toContain(device.pid));
+  }
+  await count();
+  await count();
+  await end('SIGTERM');
+  expect([await count(), driver.queue(0).used.index]).toEqual([
+    expect.stringMatching(/^old 3 /),
+    3,
+  ]);
 });

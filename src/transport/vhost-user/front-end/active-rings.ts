@@ -1,9 +1,9 @@
-import { readSync, writeSync } from 'node:fs';
+import { writeSync } from 'node:fs';
 import { RingFeature, type SavedDevice } from '../../../device/device-types.js';
-import { RingHeader } from '../../../queue/layout.js';
 import { QUEUE_STATE_VERSION } from '../../../queue/queue-state.js';
 import { EventFd } from '../../../sys/event-fd.js';
 import type { Activation, LinkedQueue, SharedRegion } from '../../device-link.js';
+import { readUsedIndex } from '../../used-index.js';
 import { closeAll, malformed, type Message } from '../message-socket.js';
 import * as wire from '../protocol.js';
 import type { Client } from './client.js';
@@ -154,14 +154,9 @@ export class ActiveRings implements Disposable {
   }
 
   private usedIndex({ index, usedRing }: Ring): number {
-    const region = this.regions.find(
-      ({ guestAddress, size }) => usedRing >= guestAddress && usedRing - guestAddress < size,
-    );
-    if (!region) throw malformed(`the used ring of queue ${index} is outside guest memory`);
-    const header = Buffer.alloc(RingHeader.size);
-    const position = (region.fileOffset ?? 0) + usedRing - region.guestAddress;
-    readSync(region.fd, header, 0, header.length, position);
-    return RingHeader.read(header).index;
+    const used = readUsedIndex(this.regions, usedRing);
+    if (used !== undefined) return used;
+    throw malformed(`the used ring of queue ${index} is outside guest memory`);
   }
 }
 

@@ -1,8 +1,17 @@
 import { inflightSize } from '../../../queue/inflight-region.js';
 import { duplicate } from '../../../sys/fd.js';
 import { createMemfd } from '../../../sys/memfd.js';
+import { readUsedIndex } from '../../used-index.js';
+import { RULES } from '../back-end/requests.js';
 import { closeAll, type Message } from '../message-socket.js';
-import { InflightArea, ProtocolFeature, Request, Word } from '../protocol.js';
+import {
+  InflightArea,
+  ProtocolFeature,
+  Request,
+  RingAddresses,
+  RingState,
+  Word,
+} from '../protocol.js';
 
 /** The largest ring that QEMU makes. */
 const RING_SIZE = 1024;
@@ -47,10 +56,12 @@ export class SetUp implements Disposable {
     this.put({ request: Request.SET_INFLIGHT_FD, flags: 0, payload: area, fds });
   }
 
-  /** The in-flight region knows where a ring has got to, so its base may be an old one. */
   messages(): Message[] {
     const rank = ({ request }: Message): number => ORDER.indexOf(request);
-    return [...this.latest.values()].sort((a, b) => rank(a) - rank(b));
+    const sorted = [...this.latest.values()].sort((a, b) => rank(a) - rank(b));
+    return sorted.map((each) =>
+      each.request === Request.SET_VRING_BASE ? this.rebase(each) : each,
+    );
   }
 
   /** Notes a request that the back end has taken. Its descriptors stay the caller's. */
@@ -58,13 +69,29 @@ export class SetUp implements Disposable {
     if (message.request === Request.GET_VRING_BASE) {
       this.drop(keyOf({ ...message, request: Request.SET_VRING_KICK }));
       this.put({ ...reply, request: Request.SET_VRING_BASE, fds: [] });
-    } else if (ORDER.includes(message.request)) {
+    } else if (ORDER.includes(message.request) && Word.read(reply.payload).value === 0n) {
       this.put({ ...message, fds: message.fds.map((fd) => duplicate(fd)) });
     }
   }
 
   [Symbol.dispose](): void {
     for (const key of this.latest.keys()) this.drop(key);
+  }
+
+  /** A running ring has moved on. A process that stopped in good order left no log to say how far. */
+  private rebase(base: Message): Message {
+    const latest = (request: number): Message | undefined =>
+      this.latest.get(keyOf({ ...base, request }));
+    const [addresses, table] = [latest(Request.SET_VRING_ADDR), latest(Request.SET_MEM_TABLE)];
+    if (!latest(Request.SET_VRING_KICK) || !addresses || !table) return base;
+    const { index, usedRing } = RingAddresses.read(addresses.payload);
+    // Rings are named by the front end's own addresses.
+    const regions = RULES.SET_MEM_TABLE.parse(table.payload, table.fds).map((region) => ({
+      ...region,
+      guestAddress: region.userAddress,
+    }));
+    const value = readUsedIndex(regions, usedRing);
+    return value === undefined ? base : { ...base, payload: RingState.encode({ index, value }) };
   }
 
   private put(message: Message): void {
