@@ -41,6 +41,11 @@ export class DeviceCustody implements AsyncDisposable {
     return this.write();
   }
 
+  /** After a driver's write that nobody would repeat to the next process. */
+  keepConfig(): Promise<void> {
+    return this.write();
+  }
+
   /** After a reset. */
   async renewCheckpoint(): Promise<void> {
     if (this.keeper.checkpoint?.exists) await this.write();

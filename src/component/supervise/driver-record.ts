@@ -3,6 +3,7 @@ import type { DeviceDescription } from '../../device/device-types.js';
 import { inflightSize } from '../../queue/inflight-region.js';
 import { duplicate } from '../../sys/fd.js';
 import { createMemfd } from '../../sys/memfd.js';
+import { ConfigWrites } from '../../transport/config-writes.js';
 import type { Activation, DeviceLink, SharedRegion } from '../../transport/device-link.js';
 import { readUsedIndex } from '../../transport/used-index.js';
 
@@ -15,8 +16,7 @@ export class DriverRecord implements Disposable {
   /** From `activate` to `reset`. */
   private activation: Activation | undefined;
   private dirtyLog: DirtyLog | undefined;
-  /** By where they went, oldest first. */
-  private readonly configWrites = new Map<string, { offset: number; data: Uint8Array }>();
+  private readonly configWrites = new ConfigWrites();
 
   constructor(private readonly queues: DeviceDescription['queues']) {}
 
@@ -41,9 +41,7 @@ export class DriverRecord implements Disposable {
   }
 
   wroteConfig(offset: number, data: Uint8Array): void {
-    const key = `${offset} ${data.length}`;
-    this.configWrites.delete(key);
-    this.configWrites.set(key, { offset, data });
+    this.configWrites.note(offset, data);
   }
 
   /** The saved config space stands for the writes before it. */
@@ -73,7 +71,7 @@ export class DriverRecord implements Disposable {
   async replay(link: DeviceLink): Promise<void> {
     const { activation, paused } = this;
     await this.replayDirtyLog(link);
-    for (const { offset, data } of this.configWrites.values()) await link.writeConfig(offset, data);
+    await this.configWrites.replay((offset, data) => link.writeConfig(offset, data));
     if (!activation) return;
     // A process that stopped in good order left nothing in flight, and so no log to go by.
     const queues = activation.queues.map((queue) => ({

@@ -65,6 +65,24 @@ test('a reset while the back end is away holds, and an unfit successor is passed
   expect(await waiting).toBe('two');
 });
 
+test("a successor is given the driver's config writes, until a reset", async () => {
+  captureWarnings();
+  let backEnd = await serve(echoDevice().definition);
+  const { socket } = backEnd;
+  await using driver = await TestDriver.over(await connect(socket, ECHO));
+  async function modeAfterRestart(whileAway) {
+    await backEnd.stop();
+    await whileAway?.();
+    backEnd = await serve(echoDevice().definition, { socket });
+    await ask(driver, 'back');
+    return driver.readConfig(field.u32, 4);
+  }
+  await driver.writeConfig(field.u32, 4, 5);
+  expect(await modeAfterRestart()).toBe(5);
+  expect(await modeAfterRestart(() => driver.writeConfig(field.u32, 4, 6))).toBe(6);
+  expect(await modeAfterRestart(() => driver.reset())).toBe(0);
+});
+
 test('a disk logs its writes, takes many regions, and moves to another back end', async () => {
   const options = { path: makeImage(1 << 20, 'first sector') };
   const profile = profiles.blockProfile(1, 16);

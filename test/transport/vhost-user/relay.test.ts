@@ -1,3 +1,4 @@
+import { field } from 'belltrap';
 import { chain, TestDriver } from 'belltrap/testing';
 import { expect, onTestFinished, test } from 'vitest';
 import { Logger } from '../../../src/base/log.js';
@@ -40,7 +41,7 @@ test('a front end that cannot reconnect loses nothing when the process behind a 
   expect([driver.events, (await device.counters()).restarts]).toEqual([[], 2]);
 });
 
-test('a process that stops in good order has no request served twice', async () => {
+test('an orderly stop repeats no request, and a kill loses no config write', async () => {
   const module = `${ROOT}test/fixtures/counter-device.js`;
   await using device = await superviseDevice(module, { folder: scratch() }, { vhostUser: true });
   await using driver = await behindRelay(device, genericProfile(42, [16], 1));
@@ -58,4 +59,7 @@ test('a process that stops in good order has no request served twice', async () 
     expect.stringMatching(/^old 3 /),
     3,
   ]);
+  await driver.writeConfig(field.u8, 0, 7);
+  await end('SIGKILL');
+  expect(await count()).toMatch(/^old 4 7 /);
 });

@@ -89,9 +89,10 @@ export class RingServer {
     this.replaceInflight(new InflightRegion(fd, queues, fileOffset));
   }
 
-  writeConfig(offset: number, data: Uint8Array): void {
+  async writeConfig(offset: number, data: Uint8Array): Promise<void> {
     this.host.config.write(offset, data);
     this.configWritten = true;
+    await this.host.custody.keepConfig();
   }
 
   setSize(index: number, size: number): void {
@@ -249,7 +250,10 @@ export class RingServer {
     const running = this.running();
     for (const ring of running) await this.stopQueue(ring);
     await this.resetDevice();
-    if (written) config.write(0, written);
+    if (written) {
+      config.write(0, written);
+      await this.host.custody.keepConfig();
+    }
     for (const ring of running) await this.startQueue(ring);
   }
 

@@ -9,6 +9,7 @@ import { hex } from '../../../base/size.js';
 import type { DeviceDescription, SavedDevice } from '../../../device/device-types.js';
 import { DeviceError } from '../../../device/errors.js';
 import { duplicate } from '../../../sys/fd.js';
+import { ConfigWrites } from '../../config-writes.js';
 import type { Activation, DeviceLink, LinkEvent, SharedRegion } from '../../device-link.js';
 import { Endpoint, type SocketMode } from '../endpoint.js';
 import { ConfigAccess, LogArea, VhostUserError } from '../protocol.js';
@@ -45,6 +46,7 @@ export class VhostUserLink implements DeviceLink {
   private paused = false;
   private disposed = false;
   private reconnects = 0;
+  private readonly configWrites = new ConfigWrites();
   private readonly calls = new SerialExecutor();
   private readonly listeners = new Listeners<LinkEvent>();
 
@@ -96,6 +98,7 @@ export class VhostUserLink implements DeviceLink {
     return this.inTurn(async (client) => {
       using rings = this.rings;
       [this.rings, this.paused] = [undefined, false];
+      this.configWrites.clear();
       if (!client) return;
       await rings?.stop(client);
       if (client.has('RESET_DEVICE')) await client.tell('RESET_DEVICE');
@@ -110,10 +113,10 @@ export class VhostUserLink implements DeviceLink {
   }
 
   writeConfig(offset: number, data: Uint8Array): Promise<void> {
+    const copy = Uint8Array.from(data);
     return this.inTurn(async (client) => {
-      if (!client?.has('CONFIG')) return;
-      const header = ConfigAccess.encode({ offset, size: data.length });
-      await client.tell('SET_CONFIG', Buffer.concat([header, data]));
+      this.configWrites.note(offset, copy);
+      if (client) await sendConfig(client, offset, copy);
     });
   }
 
@@ -234,6 +237,7 @@ export class VhostUserLink implements DeviceLink {
         const lost = this.description.features & ~description.features;
         if (lost !== 0n) throw unsupported(`it lacks the features ${hex(lost)} of the one before`);
         if (this.dirtyLog) await shareLog(client, this.dirtyLog);
+        await this.repeatConfigWrites(client);
         if (!this.paused) await this.rings?.start(client);
         const differs = Buffer.compare(config, this.config) !== 0;
         this.config = config;
@@ -243,6 +247,16 @@ export class VhostUserLink implements DeviceLink {
         throw error;
       }
     });
+  }
+
+  /** A disk that the driver made write-through, for one, must not come back with its cache on. */
+  private repeatConfigWrites(client: Client): Promise<void> {
+    return this.configWrites.replay((offset, data) =>
+      sendConfig(client, offset, data).catch((error: unknown) => {
+        // The one before may have refused it too, and a driver's bad write must not bar a successor.
+        if (codeOf(error) !== 'REFUSED') throw error;
+      }),
+    );
   }
 
   private keepDirtyLog(log: { readonly fd: number; readonly size: number } | undefined): void {
@@ -255,6 +269,12 @@ export class VhostUserLink implements DeviceLink {
     if (data.length === 0 && queues.every(({ state }) => state.inFlight.length === 0)) return;
     throw new DeviceError('BAD_STATE', 'the saved state is not that of a vhost-user device');
   }
+}
+
+async function sendConfig(client: Client, offset: number, data: Uint8Array): Promise<void> {
+  if (!client.has('CONFIG')) return;
+  const header = ConfigAccess.encode({ offset, size: data.length });
+  await client.tell('SET_CONFIG', Buffer.concat([header, data]));
 }
 
 async function shareLog(client: Client, { fd, size }: { fd: number; size: number }): Promise<void> {
