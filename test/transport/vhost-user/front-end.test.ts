@@ -83,6 +83,22 @@ test("a successor is given the driver's config writes, until a reset", async () 
   expect(await modeAfterRestart(() => driver.reset())).toBe(0);
 });
 
+test('rings that no back end has stopped are not saved', async () => {
+  captureWarnings();
+  const first = await serve(echoDevice().definition);
+  await using link = await connect(first.socket, { ...ECHO, stateless: true });
+  await using driver = await TestDriver.over(link);
+  await first.stop();
+  await link.pause();
+  await serve(echoDevice().definition, { socket: first.socket });
+  await eventually(async () => expect(await link.counters()).toEqual({ reconnects: 1 }));
+  await expect(link.saveState()).rejects.toThrow('resume the guest, and pause it again');
+  await link.resume();
+  await ask(driver, 'one');
+  await link.pause();
+  expect((await link.saveState()).queues[1].state.nextAvailable).toBe(1);
+});
+
 test('a disk logs its writes, takes many regions, and moves to another back end', async () => {
   const options = { path: makeImage(1 << 20, 'first sector') };
   const profile = profiles.blockProfile(1, 16);

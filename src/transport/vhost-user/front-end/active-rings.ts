@@ -88,6 +88,11 @@ export class ActiveRings implements Disposable {
 
   /** Of rings that are stopped, with nothing in flight. */
   save(): SavedDevice['queues'] {
+    // Which requests a dead back end left unfinished is in a region that only a back end can read.
+    if (this.rings.some(({ base }) => base === undefined)) {
+      const message = 'the back end was away at the pause: resume the guest, and pause it again';
+      throw new wire.VhostUserError('OUT_OF_ORDER', message);
+    }
     return this.rings.map((ring) => {
       const { index, size, descriptorTable, availableRing, usedRing } = ring;
       const nextUsed = this.usedIndex(ring);
@@ -95,7 +100,7 @@ export class ActiveRings implements Disposable {
         index,
         state: {
           ...{ version: QUEUE_STATE_VERSION, size, descriptorTable, availableRing, usedRing },
-          ...{ nextAvailable: ring.base ?? nextUsed, nextUsed, inFlight: [], ready: true },
+          ...{ nextAvailable: ring.base!, nextUsed, inFlight: [], ready: true },
           maxSize: this.profile.queueSizes[index]!,
           eventIdx: (this.features & RingFeature.EventIdx) !== 0n,
           indirect: (this.features & RingFeature.IndirectDesc) !== 0n,
