@@ -44,11 +44,14 @@ async function counter(settings = {}, module = COUNTER) {
 }
 
 test('a device that dies at any step of a request answers it once, with its state', async () => {
-  const { driver, ask } = await counter();
+  const { driver, ask, reasons } = await counter();
   await driver.writeConfig(field.u8, 0, 7);
   expect(await ask('count')).toBe('old 1 7 driver');
-  for (const step of ['taken', 'written', 'returned'])
+  for (const [before, step] of ['taken', 'written', 'returned'].entries()) {
     expect(await ask(`die ${step}`)).toBe('old 1 7 recovery');
+    // The answer can come before the supervisor has heard that the process is running.
+    await until(() => reasons().length > before);
+  }
   expect(driver.queue(0).used.index).toBe(4);
   expect(await driver.counters()).toMatchObject({ restarts: 3 });
 });
