@@ -15,13 +15,21 @@ export interface Struct<F extends Fields> extends Field<StructValue<F>, StructIn
   encode(value: StructInput<F>): Buffer;
 }
 
-type Codec<F extends Fields> = Pick<Field<StructValue<F>, StructInput<F>>, 'read' | 'write'>;
+type Codec<F extends Fields> = Pick<Struct<F>, 'read' | 'write'>;
+
+function tooShort(size: number, bytes: Uint8Array, at: number): never {
+  throw new LayoutError('TOO_SHORT', `${size} bytes at ${at} do not fit in ${bytes.length}`);
+}
 
 /**
  * One loop for all layouts would make every call in it megamorphic, some ten times slower than
  * straight-line code for each. Only field names and offsets enter the text, never data.
  */
-function compile<F extends Fields>(fields: F, offsets: Record<string, number>): Codec<F> {
+function compile<F extends Fields>(
+  fields: F,
+  offsets: Record<string, number>,
+  size: number,
+): Codec<F> {
   const members = Object.keys(fields).map((name, i) => {
     const [key, at] = [JSON.stringify(name), `at + ${offsets[name]!}`];
     return {
@@ -29,13 +37,14 @@ function compile<F extends Fields>(fields: F, offsets: Record<string, number>): 
       write: `if (v[${key}] !== undefined) f${i}.write(b, ${at}, v[${key}]);`,
     };
   });
+  const check = `if (!(at >= 0 && at + ${size} <= b.length)) tooShort(${size}, b, at);`;
   const body = `return {
-    read: (b, at) => ({ ${members.map((member) => member.read).join(', ')} }),
-    write(b, at, v) { ${members.map((member) => member.write).join(' ')} },
+    read(b, at = 0) { ${check} return { ${members.map((member) => member.read).join(', ')} }; },
+    write(b, at, v) { ${check} ${members.map((member) => member.write).join(' ')} },
   }`;
   // eslint-disable-next-line @typescript-eslint/no-implied-eval -- see above
-  const make = new Function(...members.map((_, i) => `f${i}`), body);
-  return (make as (...all: unknown[]) => Codec<F>)(...Object.values(fields));
+  const make = new Function('tooShort', ...members.map((_, i) => `f${i}`), body);
+  return (make as (...all: unknown[]) => Codec<F>)(tooShort, ...Object.values(fields));
 }
 
 /** Declares a packed layout: fields follow each other, and padding is written out with `pad`. */
@@ -47,22 +56,21 @@ export function struct<F extends Fields>(fields: F): Struct<F> {
     size += member.size;
   }
   let codec: Codec<F> | undefined;
-  const codecFor = (bytes: Uint8Array, at: number): Codec<F> => {
-    if (!(at >= 0 && at + size <= bytes.length)) {
-      throw new LayoutError('TOO_SHORT', `${size} bytes at ${at} do not fit in ${bytes.length}`);
-    }
-    return (codec ??= compile(fields, offsets));
-  };
-  return {
+  // Compiled at first use. The result replaces the two stubs, which all layouts share, so that V8
+  // can inline it into its callers.
+  const compiled = (): Codec<F> =>
+    Object.assign(layout, (codec ??= compile(fields, offsets, size)));
+  const layout: Struct<F> = {
     size,
     fields,
     offsets: offsets as Struct<F>['offsets'],
-    read: (bytes, at = 0) => codecFor(bytes, at).read(bytes, at),
-    write: (bytes, at, value) => codecFor(bytes, at).write(bytes, at, value),
+    read: (bytes, at) => compiled().read(bytes, at),
+    write: (bytes, at, value) => compiled().write(bytes, at, value),
     encode(value) {
       const bytes = Buffer.alloc(size);
-      codecFor(bytes, 0).write(bytes, 0, value);
+      layout.write(bytes, 0, value);
       return bytes;
     },
   };
+  return layout;
 }
