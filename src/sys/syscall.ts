@@ -8,9 +8,14 @@ export type Word = number | bigint | NodeJS.TypedArray;
 
 const native = addon as {
   syscall(number: number, a?: Word, b?: Word, c?: Word, d?: Word, e?: Word, f?: Word): number;
+  syscallAt(address: number): number;
   syscallNumber(name: string): number;
   addressOf(view: NodeJS.TypedArray): number;
 };
+
+/** A call's number and its arguments, when all are numbers. */
+const staged = new Float64Array(7);
+const STAGED_AT = native.addressOf(staged);
 
 export const { errno } = constants;
 
@@ -36,7 +41,26 @@ export type Syscall = (a?: Word, b?: Word, c?: Word, d?: Word, e?: Word, f?: Wor
 /** Binds a system call that reports failure as -errno, for callers that expect some failures. */
 export function rawSyscall(name: string): Syscall {
   const number = syscallNumber(name);
-  return (a = 0, b = 0, c = 0, d = 0, e = 0, f = 0) => native.syscall(number, a, b, c, d, e, f);
+  return (a = 0, b = 0, c = 0, d = 0, e = 0, f = 0) => {
+    if (
+      typeof a !== 'number' ||
+      typeof b !== 'number' ||
+      typeof c !== 'number' ||
+      typeof d !== 'number' ||
+      typeof e !== 'number' ||
+      typeof f !== 'number'
+    ) {
+      return native.syscall(number, a, b, c, d, e, f);
+    }
+    staged[0] = number;
+    staged[1] = a;
+    staged[2] = b;
+    staged[3] = c;
+    staged[4] = d;
+    staged[5] = e;
+    staged[6] = f;
+    return native.syscallAt(STAGED_AT);
+  };
 }
 
 /** Binds a system call that is tried again when a signal interrupts it, and throws on failure. */
