@@ -69,7 +69,7 @@ export interface LoadedQueue {
 
 /** Sets a device up over any link, and then lets a C program load one of its queues. */
 export class RingLoad implements Disposable {
-  private readonly fd = createMemfd('guest', MEMORY_BYTES);
+  readonly fd = createMemfd('guest', MEMORY_BYTES);
   private readonly region = { guestAddress: 0, size: MEMORY_BYTES, fd: this.fd };
   private readonly memory = new GuestMemory([this.region]);
   private readonly allocator = new Allocator(PLAN_BYTES, MEMORY_BYTES);

@@ -1,6 +1,7 @@
 // One vsock stream, beside a bare Unix socket pair. The host's end is the same C loop in both.
 import { closeSync } from 'node:fs';
 import { join } from 'node:path';
+import { settlesWithin } from '../../src/base/deadline.js';
 import { HostListener } from '../../src/device/host/host-listener.js';
 import type { HostSocket } from '../../src/device/host/host-socket.js';
 import { socketPair } from '../../src/sys/unix-socket.js';
@@ -8,7 +9,11 @@ import { startBackEnd } from '../harness/block-load.js';
 import { belltrap, cProgram, output, Server } from '../harness/programs.js';
 import { RingLoad } from '../harness/ring-load.js';
 import { type Bench, inTurns } from '../harness/suite.js';
-import { GUEST_CID, PACKET_BYTES, PORT, VsockLoad } from '../harness/vsock-load.js';
+
+const [GUEST_CID, PORT] = [3, 7];
+/** As in bench/c/vsock-load.c. */
+const [PACKET_BYTES, QUEUE_SIZE] = [65_536, 256];
+const CONNECT_MS = 10_000;
 
 interface Rate {
   /** Each second. */
@@ -36,6 +41,20 @@ async function bare(bench: Bench): Promise<Rate> {
   }
 }
 
+function startGuest({ fd, queues }: RingLoad, sends: boolean): Server {
+  const rings = queues.flatMap(({ rings: { config } }) => [
+    config.descriptorTable,
+    config.availableRing,
+    config.usedRing,
+  ]);
+  const lines = queues.flatMap(({ bell, interrupt }) => [bell.fd, interrupt.fd]);
+  const numbers = [GUEST_CID, PORT, ...rings].map(String);
+  return new Server([cProgram('vsock-load'), sends ? 'send' : 'receive', ...numbers], {
+    stdio: ['ignore', 'ignore', 'inherit', fd, ...lines],
+  });
+}
+
+/** If the connection ends, the host's loop fails. */
 async function throughDevice(bench: Bench, guestSends: boolean): Promise<Rate> {
   const path = join(bench.folder, 'vsock');
   const command = (socket: string): string[] =>
@@ -44,12 +63,11 @@ async function throughDevice(bench: Bench, guestSends: boolean): Promise<Rate> {
   const accepted = new Promise<HostSocket>((resolve) => void listener.serve(resolve));
   using load = new RingLoad();
   await using device = await startBackEnd(bench, { transport: 'grpc', command });
-  await load.attach(device.link, { queue: 1, size: 256 });
-  const guest = new VsockLoad(load.queues, guestSends);
+  await load.attach(device.link, { queue: 1, size: QUEUE_SIZE });
+  await using _guest = startGuest(load, guestSends);
+  if (!(await settlesWithin(accepted, CONNECT_MS))) throw new Error('the guest did not connect');
   using socket = await accepted;
-  const rate = await hostEnd(bench, guestSends ? 'read' : 'write', socket.fd);
-  if (guest.broken) throw new Error('the device has reset the connection');
-  return rate;
+  return await hostEnd(bench, guestSends ? 'read' : 'write', socket.fd);
 }
 
 export async function run(bench: Bench): Promise<void> {
