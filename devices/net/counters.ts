@@ -20,5 +20,6 @@ const ZERO = {
 export type NetCounters = typeof ZERO;
 
 export function newCounters(): NetCounters {
-  return { ...ZERO };
+  // -0 makes V8 keep these as doubles, rather than recompile all their users when they pass 2 GiB.
+  return Object.assign({ ...ZERO, rx_bytes: -0, tx_bytes: -0 }, ZERO);
 }

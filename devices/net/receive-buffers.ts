@@ -4,17 +4,24 @@ import { MAX_FRAME } from './protocol.js';
 
 interface Taken {
   readonly desc: DescChain;
-  readonly ranges: readonly DeviceRange[];
+  /** How many of the ranges are its. */
+  readonly pieces: number;
   readonly length: number;
   readonly chain: WritableChain;
+}
+
+/** Unlike `splice` and `slice`, this allocates nothing, and the list keeps its capacity. */
+function dropFirst(list: unknown[], count: number): void {
+  for (let i = count; i < list.length; i++) list[i - count] = list[i];
+  for (let i = 0; i < count; i++) list.pop();
 }
 
 /** Receive buffers that have been taken from a queue, as one run of bytes for a header and a frame. */
 export class ReceiveBuffers {
   /** All of them, in order. */
-  ranges: DeviceRange[] = [];
+  readonly ranges: DeviceRange[] = [];
   room = 0;
-  private taken: Taken[] = [];
+  private readonly taken: Taken[] = [];
 
   constructor(
     private readonly stream: DescChainStream,
@@ -44,9 +51,13 @@ export class ReceiveBuffers {
       }
       const chain = WritableChain.fromIgnoringReadable(desc);
       const usable = Math.min(desc.writableBytes, headerSize + MAX_FRAME);
-      const ranges = chain.take(usable);
-      this.taken.push({ desc, ranges, length: usable, chain });
-      for (const range of ranges) this.ranges.push(range);
+      let pieces = 0;
+      for (let left = usable; left > 0; pieces++) {
+        const range = chain.nextWithLimit(left)!;
+        this.ranges.push(range);
+        left -= range.length;
+      }
+      this.taken.push({ desc, pieces, length: usable, chain });
       this.room += usable;
     }
     return this.room >= length;
@@ -70,23 +81,24 @@ export class ReceiveBuffers {
 
   /** Returns the buffers that hold the first `length` bytes. They are published together. */
   complete(length: number): void {
-    let [count, ranges] = [0, 0];
+    let count = 0;
+    let pieces = 0;
     for (let left = length; left > 0; count++) {
       const buffer = this.taken[count]!;
       buffer.chain.addWritten(Math.min(left, buffer.length));
       buffer.desc[Symbol.dispose]();
       left -= buffer.length;
-      ranges += buffer.ranges.length;
+      pieces += buffer.pieces;
       this.room -= buffer.length;
     }
-    this.taken = this.taken.slice(count);
-    this.ranges = this.ranges.slice(ranges);
+    dropFirst(this.taken, count);
+    dropFirst(this.ranges, pieces);
   }
 
   /** Leaves them all in the queue, unused. */
   putBack(): void {
     while (this.taken.length > 0) this.taken.pop()!.desc.putBack();
-    this.ranges = [];
+    dropFirst(this.ranges, this.ranges.length);
     this.room = 0;
   }
 }

@@ -131,7 +131,7 @@ export class Connection {
     return packet;
   };
 
-  private readonly read = (ranges: readonly DeviceRange[]): number => {
+  private readonly read = (ranges: readonly DeviceRange[], room: number): number => {
     let count;
     try {
       count = this.socket.read(ranges);
@@ -140,9 +140,10 @@ export class Connection {
       if ((error as NodeJS.ErrnoException).code !== 'ECONNRESET') throw error;
       count = 0;
     }
-    this.readable = Boolean(count);
-    if (count === undefined) this.watch();
-    else if (count === 0) this.hostShut |= this.socket.hungUp ? Shutdown.Both : Shutdown.Send;
+    // A short read has emptied the socket, and another would take buffers only to put them back.
+    this.readable = count === room;
+    if (count === 0) this.hostShut |= this.socket.hungUp ? Shutdown.Both : Shutdown.Send;
+    else if (!this.readable) this.watch();
     if (!count) return 0;
     this.appetite = Math.min(count >= this.appetite ? 4 * count : count, TURN_BYTES);
     this.askedForCredit = false;
@@ -162,7 +163,7 @@ export class Connection {
 
   private forward(ranges: readonly DeviceRange[], length: number): void {
     this.socket.send(ranges);
-    this.received = (this.received + length) >>> 0;
+    this.received = (this.received + length) | 0;
     if (this.socket.unsent === 0 || this.flushing) return;
     this.flushing = true;
     void this.socket.flush(() => {
@@ -174,7 +175,7 @@ export class Connection {
   /** Acts on whatever has changed on either side. */
   private review(): void {
     const { socket } = this;
-    this.credit.setForwarded(this.received - socket.unsent);
+    this.credit.setForwarded((this.received - socket.unsent) | 0);
     if (socket.broken) this.hostShut |= Shutdown.Receive;
     if (this.guestShut & Shutdown.Send && socket.unsent === 0) socket.shutdown('write');
     if (this.hasNews) this.owner.schedule(this);

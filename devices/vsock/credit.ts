@@ -1,4 +1,4 @@
-// Each direction's window (virtio 1.2, section 5.10.6.3). Counts run free modulo 2^32.
+// Each direction's window (virtio 1.2, section 5.10.6.3). Counts run free, as signed 32-bit values.
 import type { Packet } from './protocol.js';
 
 /** What the guest may send on one connection before the host has taken any of it. */
@@ -22,7 +22,7 @@ export class Credit {
   get updateDue(): boolean {
     const window = Math.min(BUFFER_SIZE, this.guestBuffer);
     const unreported = (this.forwarded - this.reported) >>> 0;
-    return unreported > 0 && unreported >= window / 4;
+    return unreported > 0 && unreported >= window / 2;
   }
 
   /** Every packet from the guest says how much room it has. */
@@ -32,12 +32,12 @@ export class Credit {
   }
 
   spend(bytes: number): void {
-    this.sent = (this.sent + bytes) >>> 0;
+    this.sent = (this.sent + bytes) | 0;
   }
 
   /** Of all that the guest has sent, this many bytes have left our buffer. */
   setForwarded(bytes: number): void {
-    this.forwarded = bytes >>> 0;
+    this.forwarded = bytes | 0;
   }
 
   /** The count for a packet that is about to go to the guest. */

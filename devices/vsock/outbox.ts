@@ -20,8 +20,8 @@ export class Outbox {
     return this.packets.size >= MAX_REPLIES;
   }
 
-  relieved(signal: AbortSignal): Promise<boolean> {
-    return this.changed.until(() => !this.congested, signal);
+  async relieved(signal: AbortSignal): Promise<void> {
+    await this.changed.until(() => !this.congested, signal);
   }
 
   post(packet: Packet): void {

@@ -9,7 +9,7 @@ export interface Address {
   readonly hostPort: number;
 }
 
-export function keyOf({ guestPort, hostPort }: Address): string {
+export function keyOf({ guestPort, hostPort }: Omit<Address, 'guestCid'>): string {
   return `${guestPort} ${hostPort}`;
 }
 

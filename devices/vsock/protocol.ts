@@ -1,7 +1,7 @@
 // The socket device's layouts and numbers (virtio 1.2, section 5.10).
 import { field, struct } from 'belltrap';
 
-const { u16, u32, u53 } = field;
+const { u16, u32, i32, u53 } = field;
 
 export const Feature = { Stream: 1n << 0n } as const;
 export const Queue = { Receive: 0, Transmit: 1, Event: 2 } as const;
@@ -25,7 +25,8 @@ export const Header = struct({
   op: u16,
   flags: u32,
   bufferSize: u32,
-  forwarded: u32,
+  /** It runs free modulo 2^32. Read as signed, it stays one of V8's small integers. */
+  forwarded: i32,
 });
 export type Packet = ReturnType<typeof Header.read>;
 

@@ -7,6 +7,7 @@ import { Header, Op, type Packet } from './protocol.js';
 export const MAX_PAYLOAD = 2 ** 16;
 
 interface Slot {
+  readonly desc: DescChain;
   readonly chain: WritableChain;
   readonly header: readonly DeviceRange[];
   readonly room: number;
@@ -23,10 +24,11 @@ export class ReceiveQueue {
 
   /** Sends a packet with no payload. `describe` is called only if there is a buffer for it. */
   sendControl(describe: () => Packet): boolean {
-    using desc = this.take();
+    const desc = this.take();
     if (!desc) return false;
     const chain = WritableChain.fromIgnoringReadable(desc);
-    this.finish({ chain, header: chain.take(Header.size), room: 0 }, describe());
+    Header.write(this.header, 0, describe());
+    this.finish({ desc, chain, header: chain.take(Header.size), room: 0 }, 0);
     return true;
   }
 
@@ -37,12 +39,13 @@ export class ReceiveQueue {
    */
   sendData(
     { wanted, limit }: { wanted: number; limit: number },
-    read: (ranges: readonly DeviceRange[]) => number,
+    read: (ranges: readonly DeviceRange[], room: number) => number,
     describe: (op: number) => Packet,
   ): number {
-    const taken: (Slot & { desc: DescChain })[] = [];
+    const taken: Slot[] = [];
     const ranges: DeviceRange[] = [];
-    let [offered, used] = [0, 0];
+    let offered = 0;
+    let used = 0;
     try {
       while (offered < Math.min(wanted, limit)) {
         const desc = this.take();
@@ -50,16 +53,20 @@ export class ReceiveQueue {
         const chain = WritableChain.fromIgnoringReadable(desc);
         const header = chain.take(Header.size);
         const room = Math.min(chain.remainingBytes, MAX_PAYLOAD, limit - offered);
-        for (const range of chain.take(room)) ranges.push(range);
+        for (let left = room; left > 0; left -= ranges[ranges.length - 1]!.length) {
+          ranges.push(chain.nextWithLimit(left)!);
+        }
         taken.push({ desc, chain, header, room });
         offered += room;
       }
-      let left = offered > 0 ? read(ranges) : 0;
+      let left = offered > 0 ? read(ranges, offered) : 0;
       if (left === 0) return offered;
-      for (const packet = describe(Op.Data); left > 0; left -= packet.length) {
+      Header.write(this.header, 0, describe(Op.Data));
+      while (left > 0) {
         const slot = taken[used++]!;
-        packet.length = Math.min(left, slot.room);
-        this.finish(slot, packet);
+        const length = Math.min(left, slot.room);
+        this.finish(slot, length);
+        left -= length;
       }
       return offered;
     } finally {
@@ -76,12 +83,13 @@ export class ReceiveQueue {
     }
   }
 
-  private finish({ chain, header }: Slot, packet: Packet): void {
-    Header.write(this.header, 0, packet);
+  /** Sends `this.header`, for a payload that is in place. */
+  private finish({ desc, chain, header }: Slot, length: number): void {
+    Header.fields.length.write(this.header, Header.offsets.length, length);
     copyToRanges(header, this.header);
-    chain.addWritten(Header.size + packet.length);
-    chain[Symbol.dispose]();
+    chain.addWritten(Header.size + length);
+    desc[Symbol.dispose]();
     this.counters.rx_packets++;
-    this.counters.rx_bytes += packet.length;
+    this.counters.rx_bytes += length;
   }
 }

@@ -34,6 +34,8 @@ export class Switchboard implements ConnectionOwner {
   /** Called when `portsInUse` has grown, before the guest can know of it. */
   onOpening: (() => void) | undefined = undefined;
   private readonly connections = new Map<string, Connection>();
+  /** Packets come in runs, and a key costs more than the rest of their routing. */
+  private recent: Connection | undefined = undefined;
   private readonly openings = new Map<string, Opening>();
   /** The sockets of closed connections, until the host has taken their last bytes. */
   private readonly lingering = new Map<HostSocket, Promise<void>>();
@@ -96,12 +98,11 @@ export class Switchboard implements ConnectionOwner {
       return;
     }
     counters.tx_packets++;
-    const key = keyOf(addressOf(packet));
-    const connection = this.connections.get(key);
+    const connection = this.find(packet.sourcePort, packet.destinationPort);
     if (packet.destinationCid !== HOST_CID || packet.type !== TYPE_STREAM) {
       this.refuse(packet);
     } else if (!connection) {
-      this.transmitUnconnected(key, packet);
+      this.transmitUnconnected(keyOf(addressOf(packet)), packet);
     } else if (packet.op === Op.Reset) {
       this.retire(connection, false);
     } else if (packet.length <= chain.remainingBytes && connection.handle(packet, chain)) {
@@ -113,14 +114,14 @@ export class Switchboard implements ConnectionOwner {
   }
 
   schedule(connection: Connection): void {
-    if (this.connections.get(keyOf(connection.address)) === connection) {
-      this.outbox.schedule(connection);
-    }
+    const { guestPort, hostPort } = connection.address;
+    if (this.find(guestPort, hostPort) === connection) this.outbox.schedule(connection);
   }
 
   retire(connection: Connection, reset: boolean): void {
     const { address, socket } = connection;
     this.connections.delete(keyOf(address));
+    this.recent = undefined;
     this.outbox.cancel(connection);
     if (reset) this.outbox.post(packetTo(address, Op.Reset));
     if (socket.unsent === 0) socket[Symbol.dispose]();
@@ -158,6 +159,12 @@ export class Switchboard implements ConnectionOwner {
     const timer = setTimeout(giveUp, graceMs);
     await Promise.all(this.lingering.values());
     clearTimeout(timer);
+  }
+
+  private find(guestPort: number, hostPort: number): Connection | undefined {
+    const address = this.recent?.address;
+    if (address?.guestPort === guestPort && address.hostPort === hostPort) return this.recent;
+    return (this.recent = this.connections.get(keyOf({ guestPort, hostPort })));
   }
 
   private transmitUnconnected(key: string, packet: Packet): void {

@@ -21,7 +21,7 @@ export const decodePacket: TraceDecoder = ({ queue, readable, writable, written 
   const details: Record<number, string> = {
     [Op.Data]: ` +${packet.length}`,
     [Op.Shutdown]: ` ${DIRECTIONS[packet.flags & Shutdown.Both]!}`,
-    [Op.CreditUpdate]: ` ${packet.bufferSize} from ${packet.forwarded}`,
+    [Op.CreditUpdate]: ` ${packet.bufferSize} from ${packet.forwarded >>> 0}`,
   };
   const ends = `${sourceCid}:${sourcePort} > ${destinationCid}:${destinationPort}`;
   return { what: `${ends} ${OPS[op] ?? `op ${op}`}${details[op] ?? ''}` };

@@ -1,4 +1,11 @@
-import { Condition, ConfigSpace, type Device, type DeviceSpec, DeviceType } from 'belltrap';
+import {
+  Condition,
+  ConfigSpace,
+  type DescChain,
+  type Device,
+  type DeviceSpec,
+  DeviceType,
+} from 'belltrap';
 import { type DeviceContext, UsageError } from 'belltrap';
 import { FrontDoor } from './front-door.js';
 import { LocalHost } from './local-host.js';
@@ -24,13 +31,14 @@ export interface VsockOptions {
 }
 
 /** The guest's packets wait in the ring while too many replies to them do. */
-async function transmit(device: Device, switchboard: Switchboard): Promise<void> {
+function transmit(device: Device, switchboard: Switchboard): Promise<void> {
   const { outbox } = switchboard;
-  for await (const desc of device.takeStream('transmit')) {
+  const serve = (desc: DescChain): Promise<void> | undefined => {
     switchboard.transmit(desc);
     desc[Symbol.dispose]();
-    if (outbox.congested) await outbox.relieved(device.signal);
-  }
+    return outbox.congested ? outbox.relieved(device.signal) : undefined;
+  };
+  return device.takeStream('transmit').forEach(serve, { concurrency: 1 });
 }
 
 /**

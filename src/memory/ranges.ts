@@ -31,11 +31,15 @@ export function copyFromRanges(ranges: readonly DeviceRange[]): Buffer {
 
 /** Copies as much of `bytes` as fits into the ranges, and gives the count. */
 export function copyToRanges(ranges: readonly DeviceRange[], bytes: Uint8Array): number {
+  const first = ranges[0];
+  if (first !== undefined && bytes.length <= first.length) {
+    first.window.bytes.set(bytes, first.offset);
+    return bytes.length;
+  }
   let done = 0;
   for (const range of ranges) {
     if (done === bytes.length) break;
-    const whole = done === 0 && bytes.length <= range.length;
-    const part = whole ? bytes : bytes.subarray(done, done + range.length);
+    const part = bytes.subarray(done, done + range.length);
     range.window.bytes.set(part, range.offset);
     done += part.length;
   }

@@ -96,11 +96,9 @@ export class HostChannel implements Disposable {
   }
 
   private wake(ready: Readiness): void {
-    for (const direction of ['readable', 'writable'] as const) {
-      if (!ready[direction]) continue;
-      this.watched[direction] = this.awaited[direction];
-      this.awaited[direction] = false;
-    }
+    const { awaited, watched } = this;
+    if (ready.readable) [watched.readable, awaited.readable] = [awaited.readable, false];
+    if (ready.writable) [watched.writable, awaited.writable] = [awaited.writable, false];
     this.watcher.want(this.watched);
     this.changed.notify();
   }
