@@ -1,5 +1,6 @@
 // The host's side of hot-plug.test.ts. Every command goes through curl.
-import { existsSync, writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { startMonitor } from '../helpers/lab/api.js';
 import { connectSession, report } from '../helpers/lab/inside.js';
 
@@ -31,6 +32,10 @@ report('tap', existsSync('/sys/class/net/hot0'));
 await curl('vm.resize', { desired_vcpus: 2, desired_ram: 320 * MiB });
 await guest.result('grown');
 await curl('vm.pause');
+mkdirSync('small');
+execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=1M', 'small', 'small']);
+const full = await curl('vm.snapshot', { destination_url: 'file://small/saved' }).catch(String);
+report('full', `${full} [${readdirSync('small')}]`);
 await curl('vm.resume');
 await curl('vm.resize', { desired_vcpus: 1, desired_ram: 192 * MiB });
 await guest.result('shrunk');

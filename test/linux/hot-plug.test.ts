@@ -60,6 +60,7 @@ test('curl takes Linux from create to delete, as devices, vCPUs and memory come 
     sectors: '4096',
     tap: 'false',
     grown: '2 131072 1',
+    full: expect.stringMatching(/no space left on device.*free some space.* \[\]$/),
     shrunk: '1 0',
     actual: '192',
     again: '2',

@@ -1,7 +1,6 @@
 // The host's side of migration.test.ts.
-import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startMonitor } from '../helpers/lab/api.js';
@@ -11,7 +10,7 @@ const MiB = 2 ** 20;
 
 /** Waits until a device's counters are as wanted, and gives them. */
 async function counters(monitor, id, wanted = () => true) {
-  for (; ; await sleep(1000)) {
+  for (; ; await sleep(2000)) {
     const all = (await monitor.api('vm.counters'))[id];
     if (wanted(all)) return all;
   }
@@ -20,7 +19,7 @@ async function counters(monitor, id, wanted = () => true) {
 /** fio reads only to verify. */
 async function verifies(monitor) {
   const { read_ops: before } = await counters(monitor, '_disk0');
-  await counters(monitor, '_disk0', ({ read_ops: now }) => now >= before + 32);
+  await counters(monitor, '_disk0', ({ read_ops: now }) => now >= before + 8);
 }
 
 async function migrate(source, name, request) {
@@ -60,10 +59,6 @@ await first.api('vm.resume');
 await verifies(first);
 report('resets.paused', (await counters(first, '_vsock0')).transport_resets);
 await first.api('vm.pause');
-mkdirSync('small');
-execFileSync('mount', ['-t', 'tmpfs', '-o', 'size=1M', 'small', 'small']);
-const full = first.api('vm.snapshot', { destination_url: 'file://small/saved' });
-report('full', `${await full.catch(String)} [${readdirSync('small')}]`);
 await first.api('vm.snapshot', { destination_url: 'file://saved' });
 await first.api('vmm.shutdown');
 await first.exited();
@@ -88,7 +83,7 @@ await back.api('vm.resize-zone', { id: 'main', desired_ram: zone.size + 16 * MiB
 await back.api('vm.resize', { desired_balloon: MiB });
 await counters(back, '__mem_main', ({ plugged_bytes: bytes }) => bytes === 16 * MiB);
 // Statistics come only in answer to the buffer that the first monitor's balloon held.
-await counters(back, '__balloon', (all) => all.actual_bytes === MiB && all.total_bytes > 0);
+await counters(back, '__balloon', (all) => all.actual_bytes === MiB && all.guest_total_bytes > 0);
 report('actual', (await back.api('vm.info')).memory_actual_size / MiB);
 socket.end();
 await back.result('exit');

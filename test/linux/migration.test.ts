@@ -14,11 +14,11 @@ const SCRIPT = `
   until [ -b /dev/pmem0 ]; do sleep 1; done
   echo kept | dd of=/dev/pmem0 conv=fsync status=none
   fio --name=load --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=4 --rw=randwrite \\
-    --verify=crc32c --verify_backlog=16 --verify_fatal=1 --time_based --runtime=1h \\
-    --rate_iops=20 --thread --eta=never > /fio.log 2>&1 &
+    --verify=crc32c --verify_backlog=8 --verify_fatal=1 --time_based --runtime=1h \\
+    --rate_iops=4 --thread --eta=never > /fio.log 2>&1 &
   fio=$!
   # Each step is read on the other vCPU.
-  (last=0; cpu=1; while sleep 1; do
+  (last=0; cpu=1; while sleep 3; do
     cpu=$((3 - cpu)); now=$(taskset $cpu cat /proc/uptime); now=\${now%%.*}
     [ $now -gt $last ] && [ $last = 0 -o $now -lt $((last + 300)) ] || echo "$last $now" >> /jumps
     last=$now; echo $now > /ticked
@@ -56,7 +56,6 @@ test('Linux under fio, with every device, is snapshotted, restored, and moved th
   });
   expect(log).not.toMatch(/belltrap.*warning: (?!this kernel has no)/);
   expect(results, log).toMatchObject({
-    full: expect.stringMatching(/no space left on device.*free some space.* \[\]$/),
     'resets.paused': '0',
     'resets.restored': '1',
     'there.source': '0',

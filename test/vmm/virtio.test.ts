@@ -106,6 +106,13 @@ describe.each([
     expect(await rig.get('status')).toBe(15);
   });
 
+  test('a device that faults while it is not active is told of the next reset', async () => {
+    const { link, set } = makeRig();
+    link.emit({ type: 'fault' });
+    await set({ status: 0 });
+    expect(link.reset).toHaveBeenCalledOnce();
+  });
+
   test('a call that fails lets the vCPU go on, and is logged once', async () => {
     const { start, get, set, link } = makeRig();
     await start();

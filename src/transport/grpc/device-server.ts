@@ -58,6 +58,8 @@ export class DeviceServer implements AsyncDisposable {
     for (const { definition, implementation } of host.spec.services ?? []) {
       this.server.addUntyped(definition, implementation);
     }
+    // A guest will be waiting for its first calls.
+    if (host.custody.isUnderstudy) messages.virtioDevice.rehearse();
     this.server.listen(path);
     try {
       this.inbox = new FdInbox(path);

@@ -16,6 +16,8 @@ export type Outgoing<Message> = Message extends Uint8Array | string | number | b
 export interface RpcService<Service extends Methods> {
   readonly name: string;
   readonly definition: ServiceDefinition;
+  /** As a codec's, for the messages of every call. */
+  readonly rehearse: () => void;
   /** Never set: it carries the type. */
   readonly methods?: Service;
 }
@@ -35,6 +37,19 @@ function dropNulls(value: unknown): void {
 export interface MessageCodec<Message> {
   readonly encode: (message: Outgoing<Message>) => Buffer;
   readonly decode: (bytes: Uint8Array) => Message;
+  /** Each type's code is made at its first use. This makes it now, ahead of a guest's downtime. */
+  readonly rehearse: () => void;
+}
+
+function rehearse(type: protobuf.Type, done = new Set<protobuf.Type>()): void {
+  if (done.has(type)) return;
+  done.add(type);
+  const codec = codecOf<object>(() => type);
+  codec.decode(codec.encode({}));
+  for (const field of type.fieldsArray) {
+    const { resolvedType } = field.resolve();
+    if (resolvedType instanceof protobuf.Type) rehearse(resolvedType, done);
+  }
 }
 
 function codecOf<Message>(findType: () => protobuf.Type): MessageCodec<Message> {
@@ -50,6 +65,7 @@ function codecOf<Message>(findType: () => protobuf.Type): MessageCodec<Message> 
       dropNulls(message);
       return message as Message;
     },
+    rehearse: () => rehearse(findType()),
   };
 }
 
@@ -65,9 +81,11 @@ export function rpcService<Service extends Methods>(
   name: string,
 ): RpcService<Service> {
   const service = protobuf.Root.fromJSON(schema).lookupService(name);
+  const codecs: MessageCodec<object>[] = [];
   const methods = service.methodsArray.map((method): [string, MethodDefinition<object, object>] => {
     const request = codecOf<object>(() => service.lookupType(method.requestType));
     const response = codecOf<object>(() => service.lookupType(method.responseType));
+    codecs.push(request, response);
     const definition = {
       path: `/${name}/${method.name}`,
       requestStream: false,
@@ -79,7 +97,11 @@ export function rpcService<Service extends Methods>(
     };
     return [method.name, definition];
   });
-  return { name, definition: Object.fromEntries(methods) };
+  return {
+    name,
+    definition: Object.fromEntries(methods),
+    rehearse: () => codecs.splice(0).forEach((codec) => codec.rehearse()),
+  };
 }
 
 /** grpc-js would otherwise load a protobuf parser for channelz, which nobody here reads. */

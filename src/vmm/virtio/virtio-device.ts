@@ -272,6 +272,8 @@ export class VirtioDevice implements Disposable {
 
   /** Section 2.1.2: the driver learns of it by a config-change interrupt. */
   private needsReset(): void {
+    // The next reset must reach the link, which may then give the device another chance.
+    this.touched = true;
     // A driver that has just written 0 waits until it reads 0.
     if (this.state.status === 0) return;
     this.state.status |= DeviceStatus.NeedsReset;
