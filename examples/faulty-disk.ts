@@ -59,6 +59,8 @@ export default defineDevice({ options }, async ({ path, delayMs, badSector }, { 
     },
     flush,
   };
-  const close = async (): Promise<void> => void (await image.close?.());
+  const close = async (): Promise<void> => {
+    await image.close?.();
+  };
   return { ...blockDevice(storage, { serial: 'faulty', log }), close };
 });

@@ -20,7 +20,7 @@ struct slot {
 
 struct plan {
   uint64_t available_at, used_at, places, place_step;
-  uint32_t size, depth, pid, warm_up_ms, run_ms, stamps, stamps_each, unused;
+  uint32_t size, depth, pid, warm_up_ms, run_ms, stamps, stamps_each, spins;
   struct slot slots[];
 };
 
@@ -72,6 +72,12 @@ static void announce(void) {
 }
 
 static uint16_t used_index(void) { return __atomic_load_n(&used->idx, __ATOMIC_SEQ_CST); }
+
+// A driver that spins asks for no interrupts, so that no wake-up is among what is measured.
+static void spin_until_used(void) {
+  for (double since = seconds(CLOCK_MONOTONIC); used_index() == collected;)
+    check(seconds(CLOCK_MONOTONIC) - since < STALL_MS * 1e-3, "the device has stalled");
+}
 
 static void sleep_until_used(void) {
   while (used_index() == collected) {
@@ -125,7 +131,7 @@ int main(void) {
   for (uint32_t i = 0; i < plan->depth; i++) offer(&plan->slots[i], now);
   for (uint32_t in_flight = plan->depth; in_flight > 0;) {
     announce();
-    sleep_until_used();
+    (plan->spins ? spin_until_used : sleep_until_used)();
     now = seconds(CLOCK_MONOTONIC);
     if (now >= start && count == 0) cpu_at_start = seconds(device_clock);
     for (uint16_t last = used_index(); collected != last;) {

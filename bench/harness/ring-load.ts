@@ -26,7 +26,7 @@ const Plan = struct({
   runMs: u32,
   stamps: u32,
   stampsEach: u32,
-  unused: u32,
+  spins: u32,
 });
 const Slot = struct({ placeAt: u53, statusAt: u53, dataAt: u53, head: u32, written: u32 });
 
@@ -51,6 +51,8 @@ export interface Workload {
   readonly data?: number;
   /** The least that a good reply reports as written. */
   readonly written?: number;
+  /** The driver polls the used ring, in place of sleeping until an interrupt. */
+  readonly spins?: boolean;
 }
 
 export interface LoadFigures {
@@ -127,6 +129,7 @@ export class RingLoad implements Disposable {
     const plan = {
       ...{ availableAt: rings.config.availableRing, usedAt: rings.config.usedRing },
       ...{ places: place?.count ?? 1, placeStep: place?.step, size: rings.config.size, depth, pid },
+      spins: workload.spins ? 1 : 0,
       stamps: stamped ? (stamped.data ? 2 : 1) : 0,
       stampsEach: (stamped?.length ?? 0) / STAMP_BYTES,
     };

@@ -9,11 +9,10 @@ import { type Bench, inTurns } from '../harness/suite.js';
 
 const SHAPE = { kind: 'read', kib: 4, depth: 128 } as const;
 
-/** With polling off, so that waiting for the driver is not counted as work. */
 const NULL_DEVICE: BackEnd = {
   transport: 'grpc',
   command: (socket) =>
-    belltrap('device', packagePath('bench/null-device.ts'), '--poll-us=0', `--grpc=unix:${socket}`),
+    belltrap('device', packagePath('bench/null-device.ts'), `--grpc=unix:${socket}`),
 };
 
 async function chainCost(bench: Bench): Promise<{ ns: number }> {
@@ -21,7 +20,7 @@ async function chainCost(bench: Bench): Promise<{ ns: number }> {
   await using device = await startBackEnd(bench, NULL_DEVICE);
   await load.attach(device.link);
   const { request, depth } = blockWorkload(SHAPE);
-  const { cpuUs } = await load.prepare({ request, depth }, device.pid)(bench.runMs);
+  const { cpuUs } = await load.prepare({ request, depth, spins: true }, device.pid)(bench.runMs);
   return { ns: cpuUs * 1000 };
 }
 

@@ -3,7 +3,7 @@ import { ReadableChain, WritableChain } from 'belltrap';
 import { chain, TestQueue } from 'belltrap/testing';
 import { merge } from 'ix/asynciterable';
 import { take } from 'ix/asynciterable/operators';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 
 const byte = () => chain().writable(1);
 
@@ -50,7 +50,8 @@ test('queues that wake together each get a whole turn', async () => {
   using second = new TestQueue({ size: 256 });
   // Each request takes 10 µs of a clock that nothing else moves.
   let now = performance.now();
-  using _clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  onTestFinished(() => clock.mockRestore());
   const served = [];
   for (const [index, queue] of [first, second].entries()) {
     void queue.stream().forEach(() => void ((now += 0.01), served.push(index)));

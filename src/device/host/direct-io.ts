@@ -14,7 +14,7 @@ const BOUNCE_BYTES = MiB / 4;
 /** Requests take turns at these, so that a guest cannot make the process grow. */
 const lanes = Array.from({ length: 8 }, () => ({
   turns: new SerialExecutor(),
-  buffer: Buffer.alloc(0) as Buffer,
+  buffer: undefined as Buffer | undefined,
 }));
 let bounced = 0;
 
@@ -74,7 +74,7 @@ export function bounce(
 ): Promise<number> {
   const lane = lanes[bounced++ % lanes.length]!;
   return lane.turns.run(async () => {
-    if (lane.buffer.length === 0) lane.buffer = alignedBuffer(BOUNCE_BYTES);
+    lane.buffer ??= alignedBuffer(BOUNCE_BYTES);
     const total = totalLength(ranges);
     for (let done = 0; done < total;) {
       const piece = lane.buffer.subarray(0, total - done);
