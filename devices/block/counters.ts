@@ -1,6 +1,7 @@
 /** The reads, or the writes, that a disk has finished. */
 export class TransferCounters {
-  private bytes = 0;
+  /** -0 is no small integer, so V8 does not recompile the request path when this passes 2 GiB. */
+  private bytes = -0;
   private operations = 0;
   private totalMs = 0;
   private minMs = Infinity;
@@ -18,7 +19,7 @@ export class TransferCounters {
   report(prefix: 'read' | 'write'): Record<string, number> {
     const micros = (ms: number): number => (this.operations > 0 ? Math.round(ms * 1000) : 0);
     return {
-      [`${prefix}_bytes`]: this.bytes,
+      [`${prefix}_bytes`]: Math.abs(this.bytes),
       [`${prefix}_ops`]: this.operations,
       [`${prefix}_latency_min`]: micros(this.minMs),
       [`${prefix}_latency_max`]: micros(this.maxMs),

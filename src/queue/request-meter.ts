@@ -18,10 +18,12 @@ export type RequestTap = (queue: number, chain: DescChain, latencyUs: number | u
 
 /** Measures what passes through all of a device's queues, for its counters and for tracing. */
 export class RequestMeter {
-  private bytesIn = 0;
-  private bytesOut = 0;
+  // -0 is no small integer, so V8 keeps these as doubles and does not recompile the request path
+  // when they pass 2 GiB.
+  private bytesIn = -0;
+  private bytesOut = -0;
   private readonly latencies = new Float64Array(BUCKETS);
-  private latencySum = 0;
+  private latencySum = -0;
   private untilSample = 1;
   private sampledAt = 0;
   private tap: RequestTap | undefined = undefined;
@@ -50,9 +52,9 @@ export class RequestMeter {
   /** `latency_le_N` counts timed requests that took up to N µs, and more than half of that. */
   counters(): Record<string, number> {
     const counters: Record<string, number> = {
-      bytes_in: this.bytesIn,
-      bytes_out: this.bytesOut,
-      latency_sum: this.latencySum,
+      bytes_in: Math.abs(this.bytesIn),
+      bytes_out: Math.abs(this.bytesOut),
+      latency_sum: Math.abs(this.latencySum),
     };
     this.latencies.forEach((count, bucket) => {
       if (count > 0) counters[`latency_le_${2 ** bucket}`] = count;

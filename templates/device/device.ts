@@ -9,11 +9,10 @@ export default defineDevice({ description: 'Repeats a phrase', options }, ({ phr
   type: DeviceType.Entropy,
   queues: ['request'],
   async run(device) {
-    const line = Buffer.from(`${phrase}\n`);
     for await (const desc of device.takeStream('request')) {
       using reply = WritableChain.from(desc);
-      do reply.write(line);
-      while (reply.remainingBytes >= line.length);
+      const length = Math.min(reply.remainingBytes, 4096);
+      reply.write(Buffer.alloc(length, `${phrase}\n`));
     }
   },
 }));

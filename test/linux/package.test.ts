@@ -10,7 +10,7 @@ const NOBODY = 65_534;
 
 async function shell(line, options) {
   const { status, stdout, stderr } = await launch('sh', ['-ec', line], {
-    timeout: 400_000,
+    timeout: 300_000,
     ...options,
   }).exited;
   expect(status, `${line}\n${stdout}\n${stderr}`).toBe(0);
