@@ -8,6 +8,7 @@ import { log, Logger } from '../base/log.js';
 import { packagePath } from '../base/package-root.js';
 import type { Inheritance } from '../device/keeper.js';
 import type { RateLimit } from '../device/rate-limiter.js';
+import { isModulePath } from '../device/load-definition.js';
 import { Warden } from '../sys/confine/warden.js';
 import { socketPair } from '../sys/unix-socket.js';
 import { ChildChannel } from './child-channel.js';
@@ -109,7 +110,10 @@ export class DeviceProcess implements AsyncDisposable {
       flags.push(`--grpc=unix:${this.socketPath}`, `--parent=${JSON.stringify(birth)}`);
       if (settings.vhostUser) flags.push(`--vhost-user=${this.vhostUserPath}`);
       const args = [packagePath('dist/cli.js'), 'device', nameOrModule, ...flags];
-      this.child = spawn(process.execPath, args, { stdio: table, env: harmlessEnvironment() });
+      const env = harmlessEnvironment();
+      // Node parses these at start, which takes as long as all the rest. No built-in device uses TLS.
+      if (!isModulePath(nameOrModule)) delete env.NODE_EXTRA_CA_CERTS;
+      this.child = spawn(process.execPath, args, { stdio: table, env });
       if (this.child.pid !== undefined) warden.line.watch(this.child.pid);
     } catch (error) {
       channel[Symbol.dispose]();
