@@ -1,5 +1,5 @@
 import { UsageError } from '../base/errors.js';
-import { DEFAULT_POLL_US } from '../base/poller.js';
+import { DEFAULT_POLL_US } from '../sys/poller.js';
 import type { ConfinementSettings } from '../component/confine/settings.js';
 import type { DeviceDefinition } from '../device/define-device.js';
 import { builtInDevices } from '../device/load-definition.js';

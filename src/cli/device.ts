@@ -1,7 +1,7 @@
 import { basename } from 'node:path';
 import { UsageError } from '../base/errors.js';
 import { log, Logger } from '../base/log.js';
-import { poller } from '../base/poller.js';
+import { poller } from '../sys/poller.js';
 import { Confinement } from '../component/confine/confinement.js';
 import { scrubEnvironment } from '../component/confine/inheritance.js';
 import { warnOfMissingMechanisms } from '../component/confine/settings.js';

@@ -1,4 +1,4 @@
-import { type Pollable, poller, PollWindow } from '../base/poller.js';
+import { type Pollable, poller, PollWindow } from '../sys/poller.js';
 import type { DescChain } from './desc-chain.js';
 import { type ChainError, QueueError } from './errors.js';
 import type { Queue } from './queue.js';

@@ -1,4 +1,4 @@
-import { type Pollable, poller, PollWindow } from '../../base/poller.js';
+import { type Pollable, poller, PollWindow } from '../poller.js';
 import type { FdWatcher } from '../fd-watcher.js';
 
 /** Takes a system call's result, which is -errno on failure. */

@@ -1,5 +1,5 @@
 import { field } from '../../base/field.js';
-import { poller } from '../../base/poller.js';
+import { poller } from '../poller.js';
 import { struct } from '../../base/struct.js';
 import { addon } from '../addon.js';
 import { EventFd } from '../event-fd.js';

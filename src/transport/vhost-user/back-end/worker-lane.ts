@@ -2,7 +2,7 @@ import { Worker } from 'node:worker_threads';
 import { BelltrapError } from '../../../base/errors.js';
 import { Logger } from '../../../base/log.js';
 import { packagePath } from '../../../base/package-root.js';
-import { poller } from '../../../base/poller.js';
+import { poller } from '../../../sys/poller.js';
 import { SerialExecutor } from '../../../base/serial-executor.js';
 import type { RateLimit } from '../../../device/rate-limiter.js';
 import type { Lane, Method } from './lane.js';

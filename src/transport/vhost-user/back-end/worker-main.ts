@@ -2,7 +2,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { codeOf, messageOf } from '../../../base/errors.js';
 import { Logger } from '../../../base/log.js';
-import { poller } from '../../../base/poller.js';
+import { poller } from '../../../sys/poller.js';
 import { DeviceHost } from '../../../device/device-host.js';
 import { loadDefinition } from '../../../device/load-definition.js';
 import { RateLimiter } from '../../../device/rate-limiter.js';

@@ -1,5 +1,8 @@
 import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
+import { rawSyscall } from './syscall.js';
+
+const yieldCpu = rawSyscall('sched_yield');
 
 /** Something that waits for work, and can either be asked for it or be woken by a descriptor. */
 export interface Pollable {
@@ -14,6 +17,9 @@ export interface Pollable {
 
 /** How long to spin before the event loop gets a turn. */
 const SPIN_SLICE_MS = 0.02;
+/** Losing the CPU for this long means that other work wants it, so polling stops for a while. */
+const CONTENDED_MS = 0.5;
+const BACK_OFF_MS = 20;
 const MIN_WINDOW_MS = 0.01;
 export const DEFAULT_POLL_US = 200;
 
@@ -26,6 +32,7 @@ class Poller {
   maxWindowMs = availableParallelism() > 1 ? DEFAULT_POLL_US / 1000 : 0;
   private readonly sources: Pollable[] = [];
   private scheduled = false;
+  private backOffUntil = 0;
 
   /** Looks at `source` after the event loop's next turn, and until it wakes or sleeps. */
   add(source: Pollable): void {
@@ -39,15 +46,23 @@ class Poller {
     setImmediate(this.spin);
   }
 
+  /** What we wait for may itself be waiting for this CPU. Gives the time afterwards. */
+  private giveWay(before: number): number {
+    yieldCpu();
+    const now = performance.now();
+    if (now - before > CONTENDED_MS) this.backOffUntil = now + BACK_OFF_MS;
+    return now;
+  }
+
   private readonly spin = (): void => {
     const { sources } = this;
     const woken: Pollable[] = [];
     let now = performance.now();
-    for (const end = now + SPIN_SLICE_MS; ; now = performance.now()) {
+    for (const end = now + SPIN_SLICE_MS; ; now = this.giveWay(now)) {
       let kept = 0;
       for (const source of sources) {
         if (source.poll()) woken.push(source);
-        else if (now < source.pollUntil) sources[kept++] = source;
+        else if (now < source.pollUntil && now > this.backOffUntil) sources[kept++] = source;
         else if (!source.sleep()) woken.push(source);
       }
       while (sources.length > kept) sources.pop();
