@@ -84,6 +84,7 @@ test('a frozen device and a looping one are replaced, and counters answer meanwh
   const answer = ask('count');
   expect(await link.counters()).toMatchObject({ restarts: 0 });
   expect(await answer).toBe('old 2 0 recovery');
+  await until(() => reasons().length >= 1);
   expect(await ask('spin')).toBe('old 2 0 recovery');
   await until(() => reasons().length >= 2);
   expect(new Set(reasons())).toEqual(new Set(['stopped answering']));
