@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import { type DescChain, type DeviceContext, field, ReadableChain, WritableChain } from 'belltrap';
 import { TransferCounters } from './counters.js';
 import * as protocol from './protocol.js';
@@ -71,7 +70,7 @@ export class RequestServer {
   private read(offset: number, reply: WritableChain): Served {
     const length = reply.remainingBytes - 1;
     if (!this.isOnDisk(offset, length)) return this.invalid(reply);
-    const started = performance.now();
+    const started = this.reads.begin();
     const pending = this.storage.read(reply.take(length), offset);
     if (!isThenable(pending)) return this.finishRead(reply, length, started);
     return Promise.resolve(pending).then(
@@ -81,7 +80,7 @@ export class RequestServer {
   }
 
   private finishRead(reply: WritableChain, length: number, started: number): void {
-    this.reads.add(length, performance.now() - started);
+    this.reads.end(length, started);
     reply.addWritten(length);
     finish(reply, Status.Ok);
   }
@@ -91,10 +90,10 @@ export class RequestServer {
     if (!this.storage.write || reply.remainingBytes > 1 || !this.isOnDisk(offset, length)) {
       return this.invalid(reply);
     }
-    const started = performance.now();
+    const started = this.writes.begin();
     return Promise.resolve(this.durably(this.storage.write(request.take(), offset))).then(
       () => {
-        this.writes.add(length, performance.now() - started);
+        this.writes.end(length, started);
         finish(reply, Status.Ok);
       },
       (error: unknown) => this.failed(reply, error),

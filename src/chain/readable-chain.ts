@@ -11,8 +11,12 @@ export class ReadableChain extends ChainCursor {
   /** @internal A `WritableChain` has taken the chain over. */
   moved = false;
 
+  private constructor(desc: DescChain) {
+    super(desc, false);
+  }
+
   static from(desc: DescChain): ReadableChain {
-    return new ReadableChain(desc, false);
+    return new ReadableChain(desc);
   }
 
   /** Copies as much as fits into `into`. Gives the count, which is 0 at the end. */

@@ -9,14 +9,18 @@ import { scratch } from './scratch.js';
  * returns the chain with the count of bytes written. Walking ranges counts nothing by itself.
  */
 export class WritableChain extends ChainCursor {
+  private constructor(desc: DescChain) {
+    super(desc, true);
+  }
+
   /** For a chain with nothing to read. If it has, it is returned, and this throws. */
   static from(desc: DescChain): WritableChain {
     if (desc.readableBytes > 0) ReadableChain.from(desc).checkWalked();
-    return new WritableChain(desc, true);
+    return new WritableChain(desc);
   }
 
   static fromIgnoringReadable(desc: DescChain): WritableChain {
-    return new WritableChain(desc, true);
+    return new WritableChain(desc);
   }
 
   /** Takes over a chain that has been read to its end. If not, it is returned, and this throws. */
@@ -29,7 +33,7 @@ export class WritableChain extends ChainCursor {
   static fromIncompleteReadable(readable: ReadableChain): WritableChain {
     readable.checkOpen();
     readable.moved = true;
-    return new WritableChain(readable.chain, true);
+    return new WritableChain(readable.chain);
   }
 
   /** The count that the driver will be given. */

@@ -26,7 +26,9 @@ export const Hold = {
 } as const;
 
 /** A finished request waits no longer than this for others to share its interrupt. */
-const MAX_BATCH_MS = 0.05;
+const MAX_BATCH_MS = 0.25;
+/** About how long a sleeping driver takes to wake and offer more. */
+const REFILL_MS = 0.03;
 
 /**
  * Runs one of a device's queues, across its starts and stops: hands out chains, batches their
@@ -54,7 +56,7 @@ export class QueueRunner implements Pollable {
   private justWoken = false;
   private asleep = false;
   private flushScheduled = false;
-  private flushedAt = 0;
+  private batchBegan = 0;
   private onIdle: (() => void)[] = [];
   private readonly clock = new TurnClock();
   private readonly window = new PollWindow();
@@ -174,7 +176,7 @@ export class QueueRunner implements Pollable {
   /** Publishes what has been returned, and interrupts the driver if it asks for that. */
   flush(): void {
     if (this.frozen || (this.holds & Hold.Unmapped) !== 0) return;
-    this.flushedAt = this.clock.now;
+    this.batchBegan = this.clock.now;
     if (this.queue?.prepareKick()) {
       this.counters.interrupts++;
       this.events.interrupt();
@@ -188,14 +190,24 @@ export class QueueRunner implements Pollable {
     chain[Symbol.dispose]();
   }
 
+  /** A turn ends only with a batch, so that ending it costs no interrupt of its own. */
   private isTurnOver(): boolean {
     const over = this.clock.isOver();
     const queue = this.running!;
-    // Publishing once half of the known chains are done lets the driver refill while we work.
-    const waiting = queue.unpublished;
-    if (waiting === 0) this.flushedAt = this.clock.now;
-    else if (waiting >= queue.known || this.clock.now - this.flushedAt > MAX_BATCH_MS) this.flush();
+    if (queue.unpublished === 0) this.batchBegan = this.clock.now;
+    else if (this.isBatchDue(queue)) this.flush();
+    else return false;
     return over;
+  }
+
+  /** An interrupt costs as much as several requests, so it comes as late as keeps the ring fed. */
+  private isBatchDue(queue: Queue): boolean {
+    const elapsed = this.clock.now - this.batchBegan;
+    if (elapsed > MAX_BATCH_MS) return true;
+    const done = queue.unpublished;
+    const enough = elapsed > REFILL_MS ? Math.ceil((done * REFILL_MS) / elapsed) : done;
+    // The driver may have added more since the last look.
+    return queue.known <= enough && (!this.poll() || queue.known <= enough);
   }
 
   private pop(midBurst: boolean): DescChain | undefined {

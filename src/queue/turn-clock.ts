@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 
 /** How long one busy queue may run before the event loop, and so everything else, gets a turn. */
-const TURN_MS = 0.25;
+const TURN_MS = 0.5;
 /** Reading the clock costs as much as a trivial request, so it is read about this often. */
 const READ_EVERY_MS = 0.008;
 const MAX_STRIDE = 8;

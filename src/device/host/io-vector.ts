@@ -18,6 +18,7 @@ export class IoVector {
   /** The bytes in the `count` entries. */
   length = 0;
   address = 0;
+  private capacity = 0;
   private view = new DataView(new ArrayBuffer(0));
   private pinned: readonly DeviceRange[] | undefined = undefined;
 
@@ -32,8 +33,9 @@ export class IoVector {
   /** Takes as many of the ranges as one call can. */
   fill(ranges: readonly DeviceRange[]): this {
     const count = Math.min(ranges.length, IOV_MAX);
-    if (count * IoVec.size > this.view.byteLength) {
-      this.view = new DataView(new ArrayBuffer(Math.min(2 * count, IOV_MAX) * IoVec.size));
+    if (count > this.capacity) {
+      this.capacity = Math.min(2 * count, IOV_MAX);
+      this.view = new DataView(new ArrayBuffer(this.capacity * IoVec.size));
       this.address = addressOf(new Uint8Array(this.view.buffer));
     }
     const { view } = this;
