@@ -1,7 +1,19 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 
 const source = (path) => fileURLToPath(new URL(path, import.meta.url));
+
+/** The longest files start first, so that none runs alone at the end. */
+const LONGEST = ['migration', 'network', 'recovery', 'monitor', 'fs', 'vhost-user', 'package'];
+
+class LongestFirst extends BaseSequencer {
+  async sort(files) {
+    const rank = ({ moduleId }) =>
+      LONGEST.toReversed().findIndex((name) => moduleId.endsWith(`linux/${name}.test.ts`));
+    return (await super.sort(files)).toSorted((a, b) => rank(b) - rank(a));
+  }
+}
 
 export default defineConfig({
   // Node 20 has no `using`, so it is compiled away.
@@ -14,6 +26,7 @@ export default defineConfig({
     ],
   },
   test: {
+    sequence: { sequencer: LongestFirst },
     projects: [
       {
         extends: true,

@@ -19,7 +19,7 @@ export interface Pollable {
 const SPIN_SLICE_MS = 0.02;
 /** Losing the CPU for this long means that other work wants it, so polling stops for a while. */
 const CONTENDED_MS = 0.5;
-const BACK_OFF_MS = 20;
+const BACK_OFF_MS = 5;
 const MIN_WINDOW_MS = 0.01;
 export const DEFAULT_POLL_US = 200;
 
@@ -40,6 +40,11 @@ class Poller {
     this.schedule();
   }
 
+  /** Polls nothing for a while. */
+  rest(ms: number): void {
+    this.backOffUntil = Math.max(this.backOffUntil, performance.now() + ms);
+  }
+
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
@@ -50,7 +55,7 @@ class Poller {
   private giveWay(before: number): number {
     yieldCpu();
     const now = performance.now();
-    if (now - before > CONTENDED_MS) this.backOffUntil = now + BACK_OFF_MS;
+    if (now - before > CONTENDED_MS) this.rest(BACK_OFF_MS);
     return now;
   }
 

@@ -3,6 +3,7 @@ import { reasonOf } from '../../base/errors.js';
 import { log } from '../../base/log.js';
 import { FdWatcher } from '../fd-watcher.js';
 import { Mapping } from '../mapping.js';
+import { poller } from '../poller.js';
 import { check, errno, rawSyscall, syscall } from '../syscall.js';
 import { type Completion, CompletionSource } from './completion-source.js';
 import * as layout from './uring-layout.js';
@@ -12,6 +13,7 @@ const setup = syscall('io_uring_setup');
 const register = syscall('io_uring_register');
 const enter = rawSyscall('io_uring_enter');
 const ENTRIES = 256;
+const BUSY_DISK = 4;
 
 /** Vectored reads and writes through io_uring. The ring is restricted, for good, to those two. */
 export class Uring extends CompletionSource {
@@ -108,6 +110,8 @@ export class Uring extends CompletionSource {
     Atomics.store(this.words, this.params.sq.tail / 4, this.tail);
     const sent = enter(this.fd, this.unsent);
     const busy = sent === -errno.EAGAIN || sent === -errno.EBUSY || sent === -errno.EINTR;
+    // Behind a busy disk, polling only breaks batches up, and each costs the disk a notification.
+    if (this.inFlight >= BUSY_DISK) poller.rest(1);
     if (!busy) this.unsent -= check(sent, 'io_uring_enter');
     if (this.unsent > 0) setImmediate(this.send);
   };

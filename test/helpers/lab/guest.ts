@@ -9,7 +9,8 @@ import { debianKernel } from './kernel.js';
 /** Kernel arguments that skip what is slow on an emulated CPU and of no use to a test. */
 export const FAST_BOOT = [
   'quiet mitigations=off cryptomgr.notests no_timer_check tsc=reliable init_on_alloc=0 audit=0',
-  'lsm=capability random.trust_cpu=on',
+  // QEMU translates a program anew for each address that it is loaded at.
+  'lsm=capability random.trust_cpu=on norandmaps',
 ].join(' ');
 
 /** The shell functions `report` and `check`. */
