@@ -1,7 +1,8 @@
-import { field, formatSize, parseSize, struct } from 'belltrap';
+import { field, formatSize, struct } from 'belltrap';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { codeThrownBy } from '../helpers/errors.js';
+import { parseSize } from '../../src/base/size.js';
 
 const Sample = struct({
   a: field.u8,

@@ -102,7 +102,8 @@ test("Debian's kernel boots, works, reboots and powers off, in each format on ea
     outputs: names,
   });
 
-  expect(log).not.toMatch(/belltrap.*warning/);
+  // The lab boots without Landlock.
+  expect(log).not.toMatch(/belltrap.*warning: (?!this kernel has no Landlock)/);
   for (const { name, transport, memory, irq = 'fasteoi' } of CASES) {
     const file = (path) => run('debugfs', '-R', `cat ${path}`, join(folder, name));
     run('e2fsck', '-fn', join(folder, name));

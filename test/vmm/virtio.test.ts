@@ -113,6 +113,18 @@ describe.each([
     expect(link.reset).toHaveBeenCalledOnce();
   });
 
+  test('another vCPU reads a status of 0 only once the reset is done', async () => {
+    const { start, get, set, link } = makeRig();
+    await start();
+    let finish;
+    link.reset.mockReturnValue(new Promise((resolve) => (finish = resolve)));
+    const resetting = set({ status: 0 });
+    expect(await get('status')).toBe(15);
+    finish();
+    await resetting;
+    expect(await get('status')).toBe(0);
+  });
+
   test('a call that fails lets the vCPU go on, and is logged once', async () => {
     const { start, get, set, link } = makeRig();
     await start();

@@ -5,11 +5,11 @@ import type { Uring } from '../../sys/io/uring.js';
 import { UringOp } from '../../sys/io/uring-layout.js';
 import { errno, rawSyscall, syscallNumber, SystemError } from '../../sys/syscall.js';
 import { IoVector } from './io-vector.js';
+import { RWF_NOWAIT, secondReader } from './second-reader.js';
 
 const preadv2 = rawSyscall('preadv2');
 const PREADV2 = syscallNumber('preadv2');
 const PWRITEV2 = syscallNumber('pwritev2');
-const RWF_NOWAIT = 8;
 /** Copying more than this would keep the event loop too long. */
 const INLINE_LIMIT = 2 ** 19;
 const WRITER_SPIN_US = 50;
@@ -38,6 +38,9 @@ export class FileTransfers {
     if (this.readsInline) {
       // What is in the page cache is copied at once; NOWAIT fails rather than wait for the disk.
       const { address, count, length } = inlineVector.fill(ranges);
+      if (position !== CURRENT_POSITION && secondReader.takes(length)) {
+        return this.readAside(ranges, position);
+      }
       if (length <= INLINE_LIMIT) {
         const result = preadv2(this.fd, address, count, position, 0, RWF_NOWAIT);
         if (result === length && count === ranges.length) return result;
@@ -50,6 +53,18 @@ export class FileTransfers {
 
   readonly write = (ranges: readonly DeviceRange[], position: number): Promise<number> =>
     this.transfer(true, ranges, position, 0);
+
+  private async readAside(ranges: readonly DeviceRange[], position: number): Promise<number> {
+    this.inFlight++;
+    try {
+      const count = await secondReader.read(this.fd, ranges, position);
+      return count === totalLength(ranges)
+        ? count
+        : await this.transfer(false, ranges, position, 0);
+    } finally {
+      if (--this.inFlight === 0) this.onIdle?.();
+    }
+  }
 
   private transfer(
     writing: boolean,

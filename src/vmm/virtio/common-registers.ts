@@ -37,7 +37,7 @@ export function commonRegisters(device: VirtioDevice): Record<string, Register> 
         if (word <= 1 && !(status & DeviceStatus.FeaturesOk)) driverFeatures[word] = value;
       },
     },
-    status: { get: () => device.state.status, set: (value) => device.setStatus(value) },
+    status: { get: () => device.status, set: (value) => device.setStatus(value) },
     configGeneration: { get: () => device.state.configGeneration },
     queueSize: queueSetting('size'),
     queueReady: {

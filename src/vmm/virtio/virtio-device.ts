@@ -64,6 +64,8 @@ export class VirtioDevice implements Disposable {
   /** Whether the device's process has anything to forget at a reset. */
   private touched = false;
   private disposed = false;
+  /** The status from before each reset that is still under way. */
+  private readonly resetting: number[] = [];
 
   constructor(
     slot: VirtioSlot,
@@ -76,6 +78,11 @@ export class VirtioDevice implements Disposable {
     this.log = new Logger(`belltrap: ${slot.id}`);
     this.config = new ConfigAccess(this.link);
     this.subscription = this.link.onEvent((event) => this.onEvent(event));
+  }
+
+  /** It reads as 0 only once a reset is done, for any vCPU (section 2.4.1). */
+  get status(): number {
+    return this.resetting[0] ?? this.state.status;
   }
 
   /** A write to the status register (section 3.1.1). Only a reset makes the vCPU wait. */
@@ -226,6 +233,7 @@ export class VirtioDevice implements Disposable {
   /** Once this resolves, the device no longer touches guest memory. */
   reset(): Promise<void> {
     const { wires, touched } = this;
+    this.resetting.push(this.state.status);
     this.wires = undefined;
     this.touched = false;
     this.state = initialVirtioState(this.description);
@@ -235,6 +243,7 @@ export class VirtioDevice implements Disposable {
       try {
         if (touched) await this.link.reset();
       } finally {
+        this.resetting.shift();
         this.config.invalidate();
         for (const { bell, interrupt } of wires ?? []) {
           bell[Symbol.dispose]();

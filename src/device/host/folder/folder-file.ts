@@ -4,7 +4,6 @@ import { asyncSyscall } from '../../../sys/io/thread-pool.js';
 import { errno, SystemError } from '../../../sys/syscall.js';
 import { HostFile } from '../host-file.js';
 import type { PinnedFile } from './pinned-file.js';
-import { secondReader } from './second-reader.js';
 import type { FileChanges, FileStats } from './types.js';
 
 const fsync = asyncSyscall('fsync');
@@ -30,11 +29,7 @@ export class FolderFile implements AsyncDisposable {
   /** Gives the count, which is short only at the end: mostly at once, if the data was cached. */
   read(ranges: readonly DeviceRange[], position: number): number | Promise<number> {
     if (!this.pinned.quick) return this.data.read(ranges, position);
-    const length = totalLength(ranges);
-    if (position + length <= this.lastSize) {
-      if (secondReader.takes(length)) return this.readAside(ranges, position, length);
-      return this.data.read(ranges, position);
-    }
+    if (position + totalLength(ranges) <= this.lastSize) return this.data.read(ranges, position);
     // A read that ran past the end would look like one that missed the cache, and go to a thread.
     this.lastSize = this.data.size();
     if (position >= this.lastSize) return 0;
@@ -77,13 +72,6 @@ export class FolderFile implements AsyncDisposable {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
-  }
-
-  private readAside(ranges: readonly DeviceRange[], at: number, length: number): Promise<number> {
-    return this.call(async () => {
-      const count = await secondReader.read(this.pinned.fd, ranges, at);
-      return count === length ? count : this.data.read(ranges, at);
-    });
   }
 
   /** The descriptor's number could be another file's once this one is closed. */

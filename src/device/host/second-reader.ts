@@ -1,11 +1,11 @@
 import { availableParallelism } from 'node:os';
-import type { DeviceRange } from '../../../memory/device-range.js';
-import { ThreadPool } from '../../../sys/io/thread-pool.js';
-import { syscallNumber } from '../../../sys/syscall.js';
-import { IoVector } from '../io-vector.js';
+import type { DeviceRange } from '../../memory/device-range.js';
+import { ThreadPool } from '../../sys/io/thread-pool.js';
+import { syscallNumber } from '../../sys/syscall.js';
+import { IoVector } from './io-vector.js';
 
 const PREADV2 = syscallNumber('preadv2');
-const RWF_NOWAIT = 8;
+export const RWF_NOWAIT = 8;
 /** A shorter read is copied in about the time that handing it over takes. */
 const MIN_BYTES = 2 ** 16;
 const MAX_IN_FLIGHT = 8;
