@@ -27,6 +27,7 @@ import {
 
 /** How long replies that are on their way get, when the server closes. */
 const CLOSE_GRACE_MS = 500;
+const LINGER_MS = 200;
 
 /** The server's end of a stream. */
 export interface ResponseStream<Response> {
@@ -113,6 +114,11 @@ export class RpcServer implements AsyncDisposable {
     listening.listener.close();
     removeOwnFile(listening.path);
     for (const stream of this.streams) stream.end();
+    // A client that writes to a closed socket may give up before it has read its last reply.
+    const hungUp = [...this.sockets].map(
+      (socket) => new Promise((done) => socket.once('close', done)),
+    );
+    await settlesWithin(Promise.all(hungUp), LINGER_MS);
     await settlesWithin(new Promise((done) => this.server.tryShutdown(done)), CLOSE_GRACE_MS);
     for (const socket of this.sockets) socket.destroy();
   }

@@ -119,7 +119,7 @@ export class VirtioPci implements PciFunction, BusDevice, VirtioTransport {
     return new RegisterBlock(CommonConfig, {
       ...commonRegisters(device),
       status: {
-        get: () => device.state.status,
+        get: () => device.status,
         set(value) {
           if (value === 0) msix.clearPending();
           return device.setStatus(value);

@@ -199,7 +199,7 @@ describe('streams', () => {
     stream.write(data);
     void socket.write(data).catch(() => {});
     await expect.poll(() => counter('rx_bytes')).toBe(1 << 18);
-    await socket.until(() => socket.credit === 0);
+    await expect.poll(() => socket.credit, { timeout: 30_000 }).toBe(0);
     const other = await pair();
     other.stream.end('unhindered');
     expect(String(await other.socket.readAll())).toBe('unhindered');
