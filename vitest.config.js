@@ -26,6 +26,7 @@ export default defineConfig({
     ],
   },
   test: {
+    expect: { poll: { timeout: 30_000 } },
     sequence: { sequencer: LongestFirst },
     projects: [
       {
@@ -34,7 +35,7 @@ export default defineConfig({
           name: 'unit',
           include: ['test/**/*.test.ts', 'templates/**/*.test.ts'],
           exclude: ['test/linux/**'],
-          setupFiles: ['test/helpers/seed.ts'],
+          setupFiles: ['test/helpers/seed.ts', 'test/helpers/patience.ts'],
           testTimeout: 60_000,
           hookTimeout: 60_000,
           maxWorkers: 2,

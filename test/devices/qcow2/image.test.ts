@@ -160,10 +160,13 @@ test('a read gives no promise once its tables and data are cached', async (t) =>
   t.onTestFinished(() => Promise.all([raw.close(), storage.close()]));
   const ranges = rangesOf(Buffer.alloc(256 * KiB));
   await storage.read(ranges, 0);
-  const inline = raw.read(ranges, 0);
+  // Of long reads that come together, every other one goes to a thread.
+  const short = rangesOf(Buffer.alloc(32 * KiB));
+  const inline = raw.read(short, 0);
   await inline;
   if (inline) t.skip('this file system has no reads that refuse to wait');
-  expect(storage.read(ranges, 0)).toBeUndefined();
+  for (let at = 16 * KiB; at < 224 * KiB; at += 32 * KiB)
+    expect(storage.read(short, at)).toBeUndefined();
 });
 
 test.for(['compat=1.1', 'compat=0.10', 'cluster_size=512'])(
