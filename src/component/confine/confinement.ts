@@ -155,7 +155,10 @@ function pathRules(version: number, access: DeviceAccess): LandlockRuleset {
   const ruleset = new LandlockRuleset(version);
   const network = access.tcp?.length ? [...NETWORK_FILES, ...SYSTEM_FOLDERS] : [];
   const own = [packagePath('dist'), packagePath('package.json')];
-  for (const path of [...own, ...RUNTIME_FILES, ...network]) ruleset.allow(path, 'read');
+  // From version 22, Node reads these in another thread, which may not have got there yet.
+  const certificates = process.env.NODE_EXTRA_CA_CERTS ? [process.env.NODE_EXTRA_CA_CERTS] : [];
+  for (const path of [...own, ...RUNTIME_FILES, ...certificates, ...network])
+    ruleset.allow(path, 'read');
   ruleset.allow('/dev/null', 'write');
   for (const kind of ['read', 'write'] as const) {
     const missing = access[kind]?.find((path) => !ruleset.allow(path, kind));
