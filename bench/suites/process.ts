@@ -1,8 +1,9 @@
 // What a device process costs: start-up, memory, and CPU while idle; and the demo's whole time.
-import { readdirSync, readFileSync, rmSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Feature } from '../../devices/block/protocol.js';
+import { readThreadFiles } from '../../src/sys/proc.js';
 import { blockWorkload, ours, startBackEnd } from '../harness/block-load.js';
 import { stampedImage } from '../harness/images.js';
 import { belltrap, output, Server } from '../harness/programs.js';
@@ -16,9 +17,7 @@ function anonymousMiB(pid: number): number {
 }
 
 function cpuMs(pid: number): number {
-  const nanoseconds = readdirSync(`/proc/${pid}/task`).map((thread) =>
-    parseInt(readFileSync(`/proc/${pid}/task/${thread}/schedstat`, 'utf8')),
-  );
+  const nanoseconds = readThreadFiles(pid, 'schedstat').map((text) => parseInt(text));
   return nanoseconds.reduce((sum, each) => sum + each) / 1e6;
 }
 

@@ -10,6 +10,7 @@ import { makeImage } from '../helpers/block.js';
 import { belltrap, launch, ROOT } from '../helpers/process.js';
 import { isRunning } from '../helpers/processes.js';
 import { scratch } from '../helpers/scratch.js';
+import { descriptorTargets, readThreadFiles } from '../../src/sys/proc.js';
 
 const PROBE = `${ROOT}test/fixtures/probe-device.js`;
 const [PTRACE_SEIZE, F_SETOWN, TIOCSTI, CLONE_NEWUSER] = [0x4206, 8, 0x5412, 0x1000_0000];
@@ -90,10 +91,9 @@ test.for(['spawned', 'over vhost-user'])('every forbidden thing is denied, %s', 
       : (await standalone([PROBE, '--vhost-user', `${scratch()}/v`], { stdio: 'ignore' })).link;
   const all = await outcomes(link, await forbidden());
   expect(all.filter(([code]) => !['EACCES', 'EPERM', 'ENOSYS'].includes(code))).toEqual([]);
-  const threads = fs.readdirSync(`/proc/${link.pid}/task`);
+  const threads = readThreadFiles(link.pid, 'status');
   expect(threads.length).toBeGreaterThan(8);
-  for (const thread of threads) {
-    const status = fs.readFileSync(`/proc/${link.pid}/task/${thread}/status`, 'utf8');
+  for (const status of threads) {
     expect(status).toMatch(/CapPrm:\s0+\nCapEff:\s0+\n[^]*NoNewPrivs:\s1\nSeccomp:\s2\n/);
   }
 });
@@ -192,9 +192,7 @@ test.for(['spawned', 'standalone'])('only what is declared is inherited, %s', as
   expect(await link.command('try', ['variable', 'WANTED'])).toBe('done');
   expect(await link.command('try', ['variable', 'SECRET'])).toBe('UNSET');
   expect(fs.readFileSync(`/proc/${link.pid}/environ`, 'latin1')).not.toContain('hunter2');
-  const open = fs
-    .readdirSync(`/proc/${link.pid}/fd`)
-    .map((fd) => fs.readlinkSync(`/proc/${link.pid}/fd/${fd}`));
+  const open = descriptorTargets(link.pid);
   expect([open.includes(wanted), open.includes(secret)]).toEqual([true, false]);
 });
 

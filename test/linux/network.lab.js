@@ -25,10 +25,8 @@ function boot(...devices) {
 
 /** Kills one of the monitor's own children. */
 function killDevice(vm, id) {
-  const tasks = `/proc/${vm.child.pid}/task`;
-  const children = readdirSync(tasks).flatMap(
-    (task) => readFileSync(`${tasks}/${task}/children`, 'utf8').match(/\d+/g) ?? [],
-  );
+  const { pid: monitor } = vm.child;
+  const children = readFileSync(`/proc/${monitor}/task/${monitor}/children`, 'utf8').match(/\d+/g);
   const serves = (pid) => readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes(`\0--id=${id}\0`);
   process.kill(Number(children.find(serves)), 'SIGKILL');
 }

@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { BelltrapError, messageOf } from '../../base/errors.js';
 import type { Logger } from '../../base/log.js';
 import { packagePath } from '../../base/package-root.js';
@@ -16,6 +16,7 @@ import { hasSeccomp, installFilter, Verdict } from '../../sys/confine/seccomp.js
 import { restrictThreads } from '../../sys/confine/threads.js';
 import { Warden, WardenLine } from '../../sys/confine/warden.js';
 import { ownFiles } from '../../sys/own-files.js';
+import { readThreadFiles } from '../../sys/proc.js';
 import { check, errno, syscallNumber } from '../../sys/syscall.js';
 import { boundPath, isDatagram, shutDownWriting } from '../../sys/unix-socket.js';
 import { explainCall, explainPath } from './explain-denial.js';
@@ -171,8 +172,7 @@ function pathRules(version: number, access: DeviceAccess): LandlockRuleset {
 
 /** A ring with a kernel thread that polls it takes work with no system call at all. */
 function refusePolledRings(): void {
-  const nameOf = (id: string): string => readFileSync(`/proc/self/task/${id}/comm`, 'utf8');
-  if (!readdirSync('/proc/self/task').some((id) => nameOf(id).startsWith('iou-sqp'))) return;
+  if (!readThreadFiles('self', 'comm').some((name) => name.startsWith('iou-sqp'))) return;
   const message = 'cannot confine a process in which libuv polls io_uring: unset UV_USE_IO_URING';
   throw new BelltrapError('CANNOT_CONFINE', message);
 }

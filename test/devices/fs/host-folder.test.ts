@@ -6,6 +6,7 @@ import fs, { FileType, RenameFlag } from 'belltrap/devices/fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { fuse, FuseClient, outcome, ROOT, z } from '../../helpers/fuse-client.js';
 import { scratch } from '../../helpers/scratch.js';
+import { descriptorTargets } from '../../../src/sys/proc.js';
 
 const { Opcode } = fuse;
 
@@ -245,10 +246,7 @@ test('open files are closed when the guest lets go', async () => {
   const { path } = folders();
   await using guest = await mount(path);
   const openHere = () =>
-    host.readdirSync('/proc/self/fd').filter((fd) => {
-      const link = `/proc/self/fd/${fd}`;
-      return host.existsSync(link) && host.readlinkSync(link).startsWith(`${path}/`);
-    });
+    descriptorTargets('self').filter((target) => target.startsWith(`${path}/`));
   const file = await guest.walk('d/file');
   await guest.readFile(file);
   await guest.list(await guest.walk('d'));
