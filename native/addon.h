@@ -30,6 +30,24 @@ void add_export(struct export *entry);
   static napi_value name##_body(__attribute__((unused)) napi_env env,    \
                                 __attribute__((unused)) napi_value *argv)
 
+// Defines `name(doubles)`, which makes a function with no arguments that runs the body on those
+// `numbers`. Converting each argument of a call costs as much as the call does.
+#define EXPORT_STAGED(name)                                                             \
+  static void name##_staged(double *numbers);                                           \
+  static napi_value name##_run(napi_env env, napi_callback_info info) {                 \
+    void *numbers;                                                                      \
+    napi_get_cb_info(env, info, NULL, NULL, NULL, &numbers);                            \
+    name##_staged(numbers);                                                             \
+    return NULL;                                                                        \
+  }                                                                                     \
+  EXPORT(name, 1) {                                                                     \
+    napi_value function = NULL;                                                         \
+    void *numbers = (void *)(intptr_t)to_word(env, argv[0]);                            \
+    napi_create_function(env, #name, NAPI_AUTO_LENGTH, name##_run, numbers, &function); \
+    return function;                                                                    \
+  }                                                                                     \
+  static void name##_staged(double *numbers)
+
 // A machine word from a number, a bigint, or a typed array (its address). Anything else is 0.
 int64_t to_word(napi_env env, napi_value value);
 napi_value from_word(napi_env env, int64_t word);

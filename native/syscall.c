@@ -19,12 +19,11 @@ EXPORT(syscall, 7) {
   return from_word(env, or_errno(syscall(a[0], a[1], a[2], a[3], a[4], a[5], a[6])));
 }
 
-// The same, given the address of seven doubles: converting each argument costs as much as a call.
-EXPORT(syscallAt, 1) {
-  const double *numbers = (const double *)(intptr_t)to_word(env, argv[0]);
+// The same, on seven numbers. The result replaces the first.
+EXPORT_STAGED(stagedSyscall) {
   int64_t a[7];
   for (int i = 0; i < 7; i++) a[i] = __builtin_fabs(numbers[i]) < 0x1p63 ? numbers[i] : 0;
-  return from_word(env, or_errno(syscall(a[0], a[1], a[2], a[3], a[4], a[5], a[6])));
+  numbers[0] = or_errno(syscall(a[0], a[1], a[2], a[3], a[4], a[5], a[6]));
 }
 
 // The number of the call with this name, or -1 if this architecture has none.

@@ -34,6 +34,7 @@ export function rawStorage(file: HostFile, { sparse = true } = {}): BlockStorage
       if (typeof count !== 'number') return count.then((late) => checkFull(late, ranges));
       checkFull(count, ranges);
     },
+    prefetch: (offset: number) => file.prefetch(offset),
     close: () => file.close(),
   };
   if (file.readOnly) return reading;

@@ -16,6 +16,8 @@ export interface BlockStorage {
   readonly handover?: DeviceSpec['handover'];
   /** Fills every range. */
   read(ranges: readonly DeviceRange[], offset: number): unknown;
+  /** A hint that the read after next may be from here. It must not wait or throw. */
+  prefetch?(offset: number): void;
   /** Without this, the disk is read-only. */
   write?(ranges: readonly DeviceRange[], offset: number): unknown;
   /** Makes every write that has finished durable. */

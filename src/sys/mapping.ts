@@ -1,5 +1,5 @@
 import { addon } from './addon.js';
-import { syscall } from './syscall.js';
+import { rawSyscall, syscall } from './syscall.js';
 
 const native = addon as {
   bufferAt(address: number, length: number): ArrayBuffer;
@@ -8,7 +8,8 @@ const native = addon as {
 
 const mmap = syscall('mmap');
 const munmap = syscall('munmap');
-const PROT_READ_WRITE = 3;
+const madvise = rawSyscall('madvise');
+const [PROT_READ, PROT_READ_WRITE, MADV_RANDOM] = [1, 3, 1];
 const [MAP_SHARED, MAP_PRIVATE, MAP_ANONYMOUS, MAP_NORESERVE] = [1, 2, 0x20, 0x4000];
 
 /** Mapped memory. Disposing empties every view of it, so that none can outlive it. */
@@ -27,6 +28,13 @@ export class Mapping implements Disposable {
       mmap(0, size, PROT_READ_WRITE, MAP_SHARED | MAP_NORESERVE, fd, offset),
       size,
     );
+  }
+
+  /** Maps part of a file for reading. Touching a page starts no read-ahead. */
+  static readOnly(fd: number, offset: number, size: number): Mapping {
+    const address = mmap(0, size, PROT_READ, MAP_SHARED, fd, offset);
+    madvise(address, size, MADV_RANDOM);
+    return new Mapping(address, size);
   }
 
   /** Maps the start of a file, which may be read-only. What is written stays in this process. */

@@ -8,14 +8,14 @@ export type Word = number | bigint | NodeJS.TypedArray;
 
 const native = addon as {
   syscall(number: number, a?: Word, b?: Word, c?: Word, d?: Word, e?: Word, f?: Word): number;
-  syscallAt(address: number): number;
+  stagedSyscall(numbers: Float64Array): () => void;
   syscallNumber(name: string): number;
   addressOf(view: NodeJS.TypedArray): number;
 };
 
 /** A call's number and its arguments, when all are numbers. */
 const staged = new Float64Array(7);
-const STAGED_AT = native.addressOf(staged);
+const callStaged = native.stagedSyscall(staged);
 
 export const { errno } = constants;
 
@@ -59,7 +59,10 @@ export function rawSyscall(name: string): Syscall {
     staged[4] = d;
     staged[5] = e;
     staged[6] = f;
-    return native.syscallAt(STAGED_AT);
+    callStaged();
+    // V8 keeps a number as a small integer only if it is shown to be one.
+    const result = staged[0];
+    return (result | 0) === result ? result | 0 : result;
   };
 }
 

@@ -4,7 +4,9 @@ import { sharedPool, ThreadPool } from '../../sys/io/thread-pool.js';
 import type { Uring } from '../../sys/io/uring.js';
 import { UringOp } from '../../sys/io/uring-layout.js';
 import { errno, rawSyscall, syscallNumber, SystemError } from '../../sys/syscall.js';
-import { IoVector } from './io-vector.js';
+import { HotPages } from './hot-pages.js';
+import { IOV_MAX, IoVector } from './io-vector.js';
+import type { OpenCalls } from './open-calls.js';
 import { RWF_NOWAIT, secondReader } from './second-reader.js';
 
 const preadv2 = rawSyscall('preadv2');
@@ -21,31 +23,28 @@ let writer: ThreadPool | undefined;
 
 /** Reads and writes one descriptor, each by the quickest way that cannot block the event loop. */
 export class FileTransfers {
-  /** Calls that the kernel has not finished. */
-  inFlight = 0;
-  onIdle: (() => void) | undefined = undefined;
+  readonly hotPages: HotPages;
   private readsInline: boolean;
 
   constructor(
     private readonly fd: number,
     private readonly direct: boolean,
     private readonly ring: Uring | undefined,
+    private readonly calls: OpenCalls,
   ) {
+    this.hotPages = new HotPages(fd);
     this.readsInline = !direct;
   }
 
   readonly read = (ranges: readonly DeviceRange[], position: number): number | Promise<number> => {
     if (this.readsInline) {
-      // What is in the page cache is copied at once; NOWAIT fails rather than wait for the disk.
-      const { address, count, length } = inlineVector.fill(ranges);
+      const length = totalLength(ranges);
       if (position !== CURRENT_POSITION && secondReader.takes(length)) {
         return this.readAside(ranges, position);
       }
-      if (length <= INLINE_LIMIT) {
-        const result = preadv2(this.fd, address, count, position, 0, RWF_NOWAIT);
-        if (result === length && count === ranges.length) return result;
-        if (result > 0 && position === CURRENT_POSITION) return result;
-        if (result === -errno.ENOTSUP) this.readsInline = false;
+      if (length <= INLINE_LIMIT && ranges.length <= IOV_MAX) {
+        const count = this.readCached(inlineVector.fill(ranges), position);
+        if (count === length || (count > 0 && position === CURRENT_POSITION)) return count;
       }
     }
     return this.transfer(false, ranges, position, 0);
@@ -54,15 +53,25 @@ export class FileTransfers {
   readonly write = (ranges: readonly DeviceRange[], position: number): Promise<number> =>
     this.transfer(true, ranges, position, 0);
 
+  /** Copies what is in the page cache at once; NOWAIT fails rather than wait for the disk. */
+  private readCached(vector: IoVector, position: number): number {
+    const placed = position !== CURRENT_POSITION;
+    if (placed && this.hotPages.read(vector, position)) return vector.length;
+    const result = preadv2(this.fd, vector.address, vector.count, position, 0, RWF_NOWAIT);
+    if (result > 0 && placed) this.hotPages.note(position, result);
+    else if (result === -errno.ENOTSUP) this.readsInline = false;
+    return result;
+  }
+
   private async readAside(ranges: readonly DeviceRange[], position: number): Promise<number> {
-    this.inFlight++;
+    this.calls.begin();
     try {
       const count = await secondReader.read(this.fd, ranges, position);
       return count === totalLength(ranges)
         ? count
         : await this.transfer(false, ranges, position, 0);
     } finally {
-      if (--this.inFlight === 0) this.onIdle?.();
+      this.calls.end();
     }
   }
 
@@ -84,10 +93,10 @@ export class FileTransfers {
           const next = position === CURRENT_POSITION ? position : position + result;
           resolve(this.transfer(writing, sliceRanges(ranges, result), next, before + result));
         }
-        if (--this.inFlight === 0) this.onIdle?.();
+        this.calls.end();
       };
       this.submit(done, writing, vector, position);
-      this.inFlight++;
+      this.calls.begin();
     });
   }
 

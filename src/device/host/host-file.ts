@@ -8,6 +8,7 @@ import { sharedUring } from '../../sys/io/uring.js';
 import { errno, syscall, SystemError } from '../../sys/syscall.js';
 import { bounce, isAligned, probeAlignment } from './direct-io.js';
 import { CURRENT_POSITION, FileTransfers } from './file-transfers.js';
+import { OpenCalls } from './open-calls.js';
 
 const lseek = syscall('lseek');
 const fdatasync = asyncSyscall('fdatasync');
@@ -31,12 +32,12 @@ export class HostFile implements AsyncDisposable {
   readonly alignment: number;
   /** False for a pipe or a character device. */
   readonly seekable: boolean;
+  /** @internal What `close` waits for. */
+  readonly calls = new OpenCalls();
   private readonly transfers: FileTransfers;
-  private readonly calls = new Set<Promise<unknown>>();
   private readonly syncs = new SerialExecutor();
   private nextSync: Promise<void> | undefined;
   private syncError: Error | undefined;
-  private closed = false;
 
   /** Takes over a descriptor that was opened to match `options`. */
   constructor(
@@ -49,7 +50,7 @@ export class HostFile implements AsyncDisposable {
     this.seekable = stats.isFile() || stats.isBlockDevice();
     this.alignment = direct ? probeAlignment(fd) : 1;
     const ring = ioUring && this.seekable ? sharedUring() : undefined;
-    this.transfers = new FileTransfers(fd, direct, ring);
+    this.transfers = new FileTransfers(fd, direct, ring, this.calls);
   }
 
   /** Opens a file that exists. An error names the path and the reason, and keeps its `code`. */
@@ -81,14 +82,19 @@ export class HostFile implements AsyncDisposable {
   read(ranges: readonly DeviceRange[], position = CURRENT_POSITION): number | Promise<number> {
     const { read } = this.transfers;
     if (this.isPlain(ranges)) return read(ranges, position);
-    return this.track(bounce(read, false, ranges, position));
+    return this.calls.run(() => bounce(read, false, ranges, position));
+  }
+
+  /** A hint that the read after next will be from here. It never reaches the disk. */
+  prefetch(position: number): void {
+    this.transfers.hotPages.prefetch(position);
   }
 
   /** Writes all of the ranges, or fails. */
   write(ranges: readonly DeviceRange[], position = CURRENT_POSITION): Promise<number> {
     const { write } = this.transfers;
     if (this.isPlain(ranges)) return write(ranges, position);
-    return this.track(bounce(write, true, ranges, position));
+    return this.calls.run(() => bounce(write, true, ranges, position));
   }
 
   /** Makes every finished write durable. After one failure all fail: the kernel reports it once. */
@@ -96,7 +102,7 @@ export class HostFile implements AsyncDisposable {
     const fd = this.descriptor;
     // One at a time, or the call that was not told of a failure could be heard first. Those that
     // come meanwhile share the next.
-    this.nextSync ??= this.track(
+    this.nextSync ??= this.calls.run(() =>
       this.syncs.run(async () => {
         this.nextSync = undefined;
         await fdatasync(fd).catch((error: unknown) => (this.syncError ??= error as Error));
@@ -117,7 +123,7 @@ export class HostFile implements AsyncDisposable {
   }
 
   async truncate(size: number): Promise<void> {
-    await this.track(ftruncate(this.descriptor, size));
+    await this.reshape(() => ftruncate(this.fd, size));
   }
 
   /** Locks the first `length` bytes, or all, as QEMU does. False if another process has them. */
@@ -127,48 +133,43 @@ export class HostFile implements AsyncDisposable {
 
   /** Waits for what is in flight, and closes the file. It does not sync. */
   async close(): Promise<void> {
-    if (this.closed) return;
-    this.closed = true;
-    await Promise.allSettled(this.calls);
-    const { transfers } = this;
-    const closing = new Promise<void>((idle) => {
-      transfers.onIdle = idle;
-      if (transfers.inFlight === 0) idle();
-    }).then(() => closeSync(this.fd));
+    if (this.calls.isClosing) return;
+    const closing = this.calls.close().then(() => {
+      this.transfers.hotPages.forget();
+      closeSync(this.fd);
+    });
     // A read from a pipe or a device may never end.
-    if (this.seekable || transfers.inFlight === 0) await closing;
+    if (this.seekable || this.calls.isIdle) await closing;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  /** The number could be another file's once this one is closed. */
+  /** @internal Runs a call that may take pages out of the cache, and holds the file's lock. */
+  async reshape(call: () => Promise<unknown>): Promise<void> {
+    const { hotPages } = this.transfers;
+    hotPages.forget();
+    await this.calls.run(call).finally(() => hotPages.forget());
+  }
+
   private get descriptor(): number {
-    if (this.closed) throw new SystemError(-errno.EBADF, 'file');
+    this.calls.check();
     return this.fd;
   }
 
   private isPlain(ranges: readonly DeviceRange[]): boolean {
-    return this.descriptor >= 0 && (this.alignment === 1 || isAligned(ranges, this.alignment));
+    this.calls.check();
+    return this.alignment === 1 || isAligned(ranges, this.alignment);
   }
 
   private async allocate(mode: number, position: number, length: number): Promise<boolean> {
     try {
-      if (length > 0) await this.track(fallocate(this.descriptor, mode, position, length));
+      if (length > 0) await this.reshape(() => fallocate(this.fd, mode, position, length));
       return true;
     } catch (error) {
       if (codeOf(error) === 'ENOTSUP' || codeOf(error) === 'EINVAL') return false;
       throw error;
-    }
-  }
-
-  private async track<T>(call: Promise<T>): Promise<T> {
-    this.calls.add(call);
-    try {
-      return await call;
-    } finally {
-      this.calls.delete(call);
     }
   }
 }

@@ -1,7 +1,6 @@
 import type { DeviceRange } from '../../../memory/device-range.js';
 import { sliceRanges, totalLength } from '../../../memory/ranges.js';
 import { asyncSyscall } from '../../../sys/io/thread-pool.js';
-import { errno, SystemError } from '../../../sys/syscall.js';
 import { HostFile } from '../host-file.js';
 import type { PinnedFile } from './pinned-file.js';
 import type { FileChanges, FileStats } from './types.js';
@@ -13,9 +12,7 @@ const fallocate = asyncSyscall('fallocate');
 /** A regular file of a `HostFolder`. It stays the same file when it is moved or removed. */
 export class FolderFile implements AsyncDisposable {
   private readonly data: HostFile;
-  private readonly calls = new Set<Promise<unknown>>();
   private lastSize = 0;
-  private closed = false;
 
   /** @internal Takes over the descriptor. */
   constructor(
@@ -46,43 +43,29 @@ export class FolderFile implements AsyncDisposable {
   }
 
   stat(): Promise<FileStats> {
-    return this.call(async () => this.pinned.stat());
+    return this.data.calls.run(() => this.pinned.stat());
   }
 
   update(changes: FileChanges): Promise<void> {
-    return this.call(() => this.pinned.update(changes));
+    return this.data.calls.run(() => this.pinned.update(changes));
   }
 
   /** Makes the file durable: with `dataOnly`, not its times and mode. */
   async sync(dataOnly = false): Promise<void> {
-    await this.call(() => (dataOnly ? fdatasync : fsync)(this.pinned.fd));
+    await this.data.calls.run(() => (dataOnly ? fdatasync : fsync)(this.pinned.fd));
   }
 
   /** As fallocate(2), with its `mode`. */
   async allocate(mode: number, position: number, length: number): Promise<void> {
-    await this.call(() => fallocate(this.pinned.fd, mode, position, length));
+    await this.data.reshape(() => fallocate(this.pinned.fd, mode, position, length));
   }
 
   /** Waits for what is in flight, and closes the file. */
-  async close(): Promise<void> {
-    this.closed = true;
-    await Promise.allSettled(this.calls);
-    await this.data.close();
+  close(): Promise<void> {
+    return this.data.close();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
-  }
-
-  /** The descriptor's number could be another file's once this one is closed. */
-  private async call<T>(start: () => Promise<T>): Promise<T> {
-    if (this.closed) throw new SystemError(-errno.EBADF, 'file');
-    const call = start();
-    this.calls.add(call);
-    try {
-      return await call;
-    } finally {
-      this.calls.delete(call);
-    }
   }
 }

@@ -57,8 +57,7 @@ export const Statx = struct({
 });
 
 export const StatFs = struct({
-  type: u32,
-  unused0: pad(12),
+  unused0: pad(16),
   blocks: wide,
   freeBlocks: wide,
   availableBlocks: wide,

@@ -1,3 +1,4 @@
+import { fileSystemKind } from '../../../sys/file-system-kind.js';
 import { asyncSyscall } from '../../../sys/io/thread-pool.js';
 import { addressOf, syscall } from '../../../sys/syscall.js';
 import { AT_EMPTY_PATH, StatFs, Statx, STATX_BASIC_STATS } from './layout.js';
@@ -5,13 +6,8 @@ import type { FileStats, FolderUsage } from './types.js';
 
 const statxNow = syscall('statx');
 const statx = asyncSyscall('statx');
-const fstatfsNow = syscall('fstatfs');
 const fstatfs = asyncSyscall('fstatfs');
 
-/** ext4, XFS, Btrfs, F2FS, tmpfs, overlayfs, EROFS and SquashFS, from linux/magic.h. */
-const LOCAL_TYPES = [
-  0xef53, 0x58465342, 0x9123683e, 0xf2f52010, 0x01021994, 0x794c7630, 0xe0f5e1e2, 0x73717368,
-];
 /** Odd, and with its bits well mixed: it spreads device numbers over 64 bits. */
 const SPREAD = 0x9e37_79b9_7f4a_7c15n;
 const NO_PATH = new Uint8Array(1);
@@ -28,8 +24,7 @@ export class Volume {
   private readonly device: number;
 
   constructor(private readonly fd: number) {
-    fstatfsNow(fd, scratch);
-    this.local = LOCAL_TYPES.includes(StatFs.read(scratch).type);
+    this.local = fileSystemKind(fd) !== 'other';
     statxNow(fd, NO_PATH, AT_EMPTY_PATH, STATX_BASIC_STATS, scratch);
     this.device = Statx.read(scratch).dev;
   }
