@@ -24,6 +24,7 @@ export {
 } from './chain/stream-adapters.js';
 export { WritableChain } from './chain/writable-chain.js';
 export { AvailableRing } from './queue/available-ring.js';
+export type { ChainHandler, ForEachOptions } from './queue/batch-server.js';
 export { DescChainStream } from './queue/desc-chain-stream.js';
 export { DescChain } from './queue/desc-chain.js';
 export { type Descriptor, DescriptorTable } from './queue/descriptor-table.js';

@@ -67,9 +67,8 @@ export function blockDevice(storage: BlockStorage, options: BlockOptions = {}): 
     async run(device) {
       server.writeThrough = !device.hasFeature(Feature.Flush);
       const streams = queues.map(({ name }) => device.takeStream(name));
-      await Promise.all(
-        streams.map((each) => each.forEach(server.serve, { concurrency: CONCURRENCY })),
-      );
+      const how = { concurrency: CONCURRENCY, preview: storage.prefetch && server.preview };
+      await Promise.all(streams.map((each) => each.forEach(server.serve, how)));
     },
     handover: storage.handover,
     state: {

@@ -67,6 +67,14 @@ export class RequestServer {
     }
   };
 
+  /** Lets the storage get ready for a read while it serves the request before. */
+  readonly preview = (desc: DescChain): void => {
+    if (desc.readableBytes !== RequestHeader.size) return;
+    const { type, sector } = ReadableChain.from(desc).readValue(RequestHeader);
+    const offset = protocol.offsetOf(sector);
+    if (type === RequestType.In && offset < this.storage.size) this.storage.prefetch?.(offset);
+  };
+
   private read(offset: number, reply: WritableChain): Served {
     const length = reply.remainingBytes - 1;
     if (!this.isOnDisk(offset, length)) return this.invalid(reply);

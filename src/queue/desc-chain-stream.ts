@@ -1,9 +1,6 @@
+import { BatchServer, type ChainHandler, type ForEachOptions } from './batch-server.js';
 import type { DescChain } from './desc-chain.js';
-import { isChainError } from './errors.js';
 import { QueueRunner } from './queue-runner.js';
-
-/** Serves one request. */
-export type ChainHandler = (chain: DescChain) => void | Promise<void>;
 
 const DONE: IteratorReturnResult<undefined> = { done: true, value: undefined };
 
@@ -67,54 +64,17 @@ export class DescChainStream implements AsyncIterableIterator<DescChain>, Dispos
 
   /**
    * The batch form: calls `handler` for each chain, with no promise between them, and returns the
-   * chain when the handler is done. Up to `concurrency` async handlers run at once. A `ChainError`
-   * fails only its request. Settles once the stream has ended and every handler has finished.
+   * chain when the handler is done. A `ChainError` fails only its request. Settles
+   * once the stream has ended and every handler has finished.
    */
-  async forEach(handler: ChainHandler, { concurrency = Infinity } = {}): Promise<void> {
-    let open = 0;
-    let onFinished: (() => void) | undefined;
-    const errors: unknown[] = [];
-    const fail = (chain: DescChain, error: unknown): void => {
-      if (isChainError(error)) {
-        this.runner.reject(chain, error);
-      } else {
-        errors.push(error);
-        chain[Symbol.dispose]();
-        this[Symbol.dispose]();
-      }
-    };
-    const follow = async (chain: DescChain, work: Promise<void>): Promise<void> => {
-      open++;
-      try {
-        await work;
-        chain[Symbol.dispose]();
-      } catch (error) {
-        fail(chain, error);
-      }
-      open--;
-      onFinished?.();
-    };
-    const serveBatch = (): void => {
-      while (open < concurrency && !this.ended) {
-        const chain = this.runner.take();
-        if (chain === undefined) return;
-        try {
-          const work = handler(chain);
-          if (work instanceof Promise) void follow(chain, work);
-          else chain[Symbol.dispose]();
-        } catch (error) {
-          fail(chain, error);
-        }
-      }
-    };
-    const oneFinished = (): Promise<void> => new Promise((resolve) => (onFinished = resolve));
-
+  async forEach(handler: ChainHandler, options: ForEachOptions = {}): Promise<void> {
+    const batch = new BatchServer(this.runner, handler, options, () => this[Symbol.dispose]());
+    const isOver = (): boolean => this.ended;
     while (await this.wait()) {
-      serveBatch();
-      if (open >= concurrency) await oneFinished();
+      batch.serve(isOver);
+      if (batch.isFull) await batch.oneFinished();
     }
-    while (open > 0) await oneFinished();
-    if (errors.length > 0) throw errors[0];
+    await batch.finished();
   }
 
   return(): Promise<IteratorResult<DescChain, undefined>> {

@@ -1,6 +1,7 @@
 import { type Pollable, poller, PollWindow } from '../sys/poller.js';
 import type { DescChain } from './desc-chain.js';
 import { type ChainError, QueueError } from './errors.js';
+import { InterruptPacer } from './interrupt-pacer.js';
 import type { Queue } from './queue.js';
 import { RequestMeter } from './request-meter.js';
 import { TurnClock } from './turn-clock.js';
@@ -24,11 +25,6 @@ export const Hold = {
   Faulted: 16,
   Throttled: 32,
 } as const;
-
-/** A finished request waits no longer than this for others to share its interrupt. */
-const MAX_BATCH_MS = 0.25;
-/** About how long a sleeping driver takes to wake and offer more. */
-const REFILL_MS = 0.03;
 
 /**
  * Runs one of a device's queues, across its starts and stops: hands out chains, batches their
@@ -56,9 +52,9 @@ export class QueueRunner implements Pollable {
   private justWoken = false;
   private asleep = false;
   private flushScheduled = false;
-  private batchBegan = 0;
   private onIdle: (() => void)[] = [];
   private readonly clock = new TurnClock();
+  private readonly pacer = new InterruptPacer();
   private readonly window = new PollWindow();
 
   constructor(
@@ -176,11 +172,12 @@ export class QueueRunner implements Pollable {
   /** Publishes what has been returned, and interrupts the driver if it asks for that. */
   flush(): void {
     if (this.frozen || (this.holds & Hold.Unmapped) !== 0) return;
-    this.batchBegan = this.clock.now;
-    if (this.queue?.prepareKick()) {
+    const wanted = this.queue?.prepareKick() === true;
+    if (wanted) {
       this.counters.interrupts++;
       this.events.interrupt();
     }
+    this.pacer.announced(wanted ? this.clock.read() : this.clock.now, wanted);
   }
 
   /** Returns a request that the device cannot serve. */
@@ -194,20 +191,22 @@ export class QueueRunner implements Pollable {
   private isTurnOver(): boolean {
     const over = this.clock.isOver();
     const queue = this.running!;
-    if (queue.unpublished === 0) this.batchBegan = this.clock.now;
-    else if (this.isBatchDue(queue)) this.flush();
+    if (queue.unannounced === 0) this.pacer.idle(this.clock.now);
+    else if (this.isBatchOver(queue, this.clock.now)) this.flush();
     else return false;
     return over;
   }
 
-  /** An interrupt costs as much as several requests, so it comes as late as keeps the ring fed. */
-  private isBatchDue(queue: Queue): boolean {
-    const elapsed = this.clock.now - this.batchBegan;
-    if (elapsed > MAX_BATCH_MS) return true;
-    const done = queue.unpublished;
-    const enough = elapsed > REFILL_MS ? Math.ceil((done * REFILL_MS) / elapsed) : done;
+  private isBatchOver(queue: Queue, now: number): boolean {
+    if (queue.known === 0 && !this.poll()) return true;
+    const { pacer } = this;
+    if (!pacer.shouldLook(now)) return false;
     // The driver may have added more since the last look.
-    return queue.known <= enough && (!this.poll() || queue.known <= enough);
+    const due = pacer.isDue(now, queue.unannounced, queue.known);
+    if (due && (!this.poll() || pacer.isDue(now, queue.unannounced, queue.known))) return true;
+    // A driver that is awake, or waking, takes these with no interrupt.
+    if (!this.frozen) queue.publishUsed();
+    return false;
   }
 
   private pop(midBurst: boolean): DescChain | undefined {

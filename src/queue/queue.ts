@@ -91,6 +91,11 @@ export class Queue extends QueueSettings {
     return this.length === 0;
   }
 
+  /** @internal Chains that have been returned since `prepareKick`. */
+  get unannounced(): number {
+    return this.unpublished + this.sinceKick;
+  }
+
   /** The next chain, which may be malformed. Throws a `QueueError` if the ring is corrupt. */
   pop(): DescChain | undefined {
     const { memory, table, available } = this.rings;

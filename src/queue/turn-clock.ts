@@ -21,6 +21,11 @@ export class TurnClock {
     this.countdown = 1;
   }
 
+  /** For after something slow. */
+  read(): number {
+    return (this.now = performance.now());
+  }
+
   /** Counts one request. True from the end of the turn until `startTurn`. */
   isOver(): boolean {
     if (--this.countdown > 0) return false;

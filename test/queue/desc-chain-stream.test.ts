@@ -126,3 +126,40 @@ test("streams work with ix's operators", async () => {
   }
   expect(texts.sort()).toEqual(['one', 'two']);
 });
+
+test('forEach previews a chain before the one ahead of it is handled, and loses none', async () => {
+  using queue = new TestQueue();
+  const heads = Array.from({ length: 4 }, () => queue.publish(byte()));
+  const stream = queue.stream();
+  const log = [];
+  const preview = (desc) => {
+    log.push(`preview ${heads.indexOf(desc.head)}`);
+    ReadableChain.from(desc).readExact(1);
+  };
+  const handler = (desc) => {
+    log.push(`handle ${heads.indexOf(desc.head)}`);
+    if (desc.head === heads[1]) stream[Symbol.dispose]();
+  };
+  // A turn that ends between the two would leave a preview out.
+  const clock = vi.spyOn(performance, 'now').mockReturnValue(1);
+  await stream.forEach(handler, { preview }).finally(() => clock.mockRestore());
+  expect(log).toEqual(['preview 1', 'handle 0', 'preview 2', 'handle 1']);
+  const rest = queue.stream();
+  expect([rest.tryNext().head, rest.tryNext().head]).toEqual(heads.slice(2));
+});
+
+test('with a preview, forEach still keeps to its concurrency, and takes no more', async () => {
+  using queue = new TestQueue();
+  const heads = Array.from({ length: 3 }, () => queue.publish(byte()));
+  const stream = queue.stream();
+  const releases = [];
+  const serving = stream.forEach(() => new Promise((resolve) => releases.push(resolve)), {
+    concurrency: 2,
+    preview: () => undefined,
+  });
+  await vi.waitFor(() => expect(releases).toHaveLength(2));
+  expect(stream.tryNext().head).toBe(heads[2]);
+  stream[Symbol.dispose]();
+  for (const release of releases) release();
+  await serving;
+});
