@@ -1,6 +1,9 @@
 import { BelltrapError } from './errors.js';
 
-/** One member of a binary layout. `struct` checks bounds before it calls these. */
+/**
+ * One member of a binary layout. `struct` checks bounds before it calls these. `bytes` may be guest
+ * memory: use only the `size` bytes from `at`, and read a value once.
+ */
 export interface Field<Value, Input = Value> {
   readonly size: number;
   read(bytes: Uint8Array, at: number): Value;

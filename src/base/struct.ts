@@ -1,4 +1,5 @@
 import { type Field, LayoutError } from './field.js';
+import { fieldSource } from './field-source.js';
 
 export type Fields = Record<string, Field<unknown, never>>;
 /** What reading a layout gives. */
@@ -30,17 +31,15 @@ function compile<F extends Fields>(
   offsets: Record<string, number>,
   size: number,
 ): Codec<F> {
-  const members = Object.keys(fields).map((name, i) => {
-    const [key, at] = [JSON.stringify(name), `at + ${offsets[name]!}`];
-    return {
-      read: `${key}: f${i}.read(b, ${at})`,
-      write: `if (v[${key}] !== undefined) f${i}.write(b, ${at}, v[${key}]);`,
-    };
+  const members = Object.entries(fields).map(([name, member], i) => {
+    const key = JSON.stringify(name);
+    const { read, write } = fieldSource(member, `f${i}`, offsets[name]!);
+    return { read: `${key}: ${read}`, write: `if ((x = v[${key}]) !== undefined) { ${write} }` };
   });
   const check = `if (!(at >= 0 && at + ${size} <= b.length)) tooShort(${size}, b, at);`;
   const body = `return {
     read(b, at = 0) { ${check} return { ${members.map((member) => member.read).join(', ')} }; },
-    write(b, at, v) { ${check} ${members.map((member) => member.write).join(' ')} },
+    write(b, at, v) { let x; ${check} ${members.map((member) => member.write).join(' ')} },
   }`;
   // eslint-disable-next-line @typescript-eslint/no-implied-eval -- see above
   const make = new Function('tooShort', ...members.map((_, i) => `f${i}`), body);

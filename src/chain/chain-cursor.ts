@@ -2,7 +2,7 @@ import { DeviceRange } from '../memory/device-range.js';
 import type { DescChain } from '../queue/desc-chain.js';
 
 /** Below this, a loop copies faster than making a view does. */
-export const SMALL_COPY = 48;
+const SMALL_COPY = 48;
 
 /** What is left of one part of a chain. `descriptors` counts its contiguous, non-empty pieces. */
 export interface Remaining {
@@ -16,8 +16,8 @@ export abstract class ChainCursor implements Iterable<DeviceRange>, Disposable {
   readonly chain: DescChain;
   private index: number;
   private readonly end: number;
-  /** How much of the range at `index` has been walked. */
-  private offset = 0;
+  /** @internal How much of the range at `index` has been walked. */
+  protected offset = 0;
   private left: number;
   private failed = false;
 
@@ -98,6 +98,15 @@ export abstract class ChainCursor implements Iterable<DeviceRange>, Disposable {
     throw this.chain.fail('TOO_SHORT', `${length} bytes are needed, and ${this.left} remain`);
   }
 
+  /** @internal The range that holds all of the next `length` bytes, from `this.offset`, if one does. */
+  protected rangeHolding(length: number): DeviceRange | undefined {
+    this.require(length);
+    if (length === 0) return undefined;
+    const range = this.chain.ranges[this.index]!;
+    const holds = length <= range.length - this.offset && range.window.bytes.length > 0;
+    return holds ? range : undefined;
+  }
+
   /** @internal Copies between the chain and `bytes`, as far as both go. Gives the count. */
   protected copy(bytes: Uint8Array, toChain: boolean): number {
     this.checkOpen();
@@ -138,7 +147,8 @@ export abstract class ChainCursor implements Iterable<DeviceRange>, Disposable {
     return this.chain.error !== undefined && this.end === this.chain.ranges.length;
   }
 
-  private advance(range: DeviceRange, length: number): void {
+  /** @internal */
+  protected advance(range: DeviceRange, length: number): void {
     this.left -= length;
     this.offset += length;
     if (this.offset < range.length) return;

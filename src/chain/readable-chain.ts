@@ -42,8 +42,14 @@ export class ReadableChain extends ChainCursor {
 
   /** Decodes the next bytes as a `struct` or a single `field`. */
   readValue<Value>(layout: Field<Value, never>): Value {
-    this.require(layout.size);
-    const bytes = scratch(layout.size);
+    const { size } = layout;
+    const range = this.rangeHolding(size);
+    if (range !== undefined) {
+      const at = range.offset + this.offset;
+      this.advance(range, size);
+      return layout.read(range.window.bytes, at);
+    }
+    const bytes = scratch(size);
     this.read(bytes);
     return layout.read(bytes, 0);
   }

@@ -1,6 +1,6 @@
 import type { Field } from '../base/field.js';
 import type { DescChain } from '../queue/desc-chain.js';
-import { ChainCursor, SMALL_COPY } from './chain-cursor.js';
+import { ChainCursor } from './chain-cursor.js';
 import { ReadableChain } from './readable-chain.js';
 import { scratch } from './scratch.js';
 
@@ -68,11 +68,22 @@ export class WritableChain extends ChainCursor {
 
   /** Encodes and counts a `struct` or a single `field`. What is left out is zero. */
   writeValue<Input>(layout: Field<unknown, Input>, value: Input): void {
-    const bytes = scratch(layout.size);
-    if (bytes.length > SMALL_COPY) bytes.fill(0);
-    else for (let i = 0; i < bytes.length; i++) bytes[i] = 0;
-    layout.write(bytes, 0, value);
-    this.writeAll(bytes);
+    const { size } = layout;
+    const range = this.rangeHolding(size);
+    if (range === undefined) {
+      const bytes = scratch(size).fill(0);
+      layout.write(bytes, 0, value);
+      this.writeAll(bytes);
+      return;
+    }
+    const { bytes, view } = range.window;
+    const at = range.offset + this.offset;
+    let cleared = 0;
+    for (; cleared + 8 <= size; cleared += 8) view.setFloat64(at + cleared, 0, true);
+    for (; cleared < size; cleared++) bytes[at + cleared] = 0;
+    layout.write(bytes, at, value);
+    this.advance(range, size);
+    this.addWritten(size);
   }
 
   /** Returns the chain, and throws if any of its room was not walked. */

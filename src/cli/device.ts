@@ -12,7 +12,7 @@ import { loadDefinition } from '../device/load-definition.js';
 import { createRateLimitState, RateLimiter } from '../device/rate-limiter.js';
 import { isChainError } from '../queue/errors.js';
 import { confinementOf, deviceHelp, rateLimitOf, readDeviceFlags } from './device-flags.js';
-import { tuneHeap } from './device-heap.js';
+import { tuneV8 } from './device-tuning.js';
 import { loadTransports } from './device-transports.js';
 import { wantsHelp } from './flags.js';
 
@@ -88,7 +88,7 @@ async function serve(
     for (const [key, fact] of Object.entries(host.description.info))
       host.log.notice(`${key}: ${fact}`);
   }
-  tuneHeap();
+  tuneV8();
   await Promise.race([stop, serving.ended]);
   keeper.stopping = true;
 }

@@ -2,6 +2,7 @@ import { dirname, isAbsolute } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { build, type BuildFailure, type Plugin, stop } from 'esbuild';
 import { packagePath } from '../base/package-root.js';
+import { quickenUsing } from './quick-using.js';
 
 /** Leaves packages to Node, by absolute URL. `belltrap` is always the copy that is running. */
 const packagesByUrl: Plugin = {
@@ -35,12 +36,11 @@ export async function compileModule(path: string): Promise<string> {
         'import.meta.filename': JSON.stringify(path),
         'import.meta.dirname': JSON.stringify(dirname(path)),
       },
-      footer: { js: `//# sourceURL=${url}` },
       plugins: [packagesByUrl],
       logLevel: 'silent',
     });
-    const code = Buffer.from(outputFiles[0]!.contents).toString('base64');
-    return `data:text/javascript;base64,${code}`;
+    const code = `${quickenUsing(outputFiles[0]!.text)}//# sourceURL=${url}\n`;
+    return `data:text/javascript;base64,${Buffer.from(code).toString('base64')}`;
   } catch (cause) {
     const first = (cause as Partial<BuildFailure>).errors?.[0];
     if (!first) throw cause;
