@@ -14,6 +14,10 @@ const register = syscall('io_uring_register');
 const enter = rawSyscall('io_uring_enter');
 const ENTRIES = 256;
 const BUSY_DISK = 4;
+// Requests go in and come out in small groups, so that the disk, this process and the driver all
+// work at once. In one large group they would take turns.
+const SEND_GROUP = 4;
+const REAP_GROUP = 8;
 
 /** Vectored reads and writes through io_uring. The ring is restricted, for good, to those two. */
 export class Uring extends CompletionSource {
@@ -25,6 +29,7 @@ export class Uring extends CompletionSource {
   private tail = 0;
   private head = 0;
   private unsent = 0;
+  private sendScheduled = false;
 
   private constructor(
     private readonly fd: number,
@@ -87,8 +92,12 @@ export class Uring extends CompletionSource {
     const at = (this.tail & (ENTRIES - 1)) * Submission.size;
     Submission.write(this.submissions, at, { opcode, fd, address, length, offset, slot });
     this.tail = (this.tail + 1) | 0;
-    // One call sends all that the device submits before it next waits.
-    if (this.unsent++ === 0) process.nextTick(this.send);
+    if (++this.unsent === SEND_GROUP) {
+      this.send();
+    } else if (!this.sendScheduled) {
+      this.sendScheduled = true;
+      process.nextTick(this.sendRest);
+    }
   }
 
   poll(): boolean {
@@ -97,7 +106,8 @@ export class Uring extends CompletionSource {
 
   protected reap(): void {
     const { cq, cqEntries } = this.params;
-    for (const tail = Atomics.load(this.words, cq.tail / 4) | 0; this.head !== tail;) {
+    const tail = Atomics.load(this.words, cq.tail / 4) | 0;
+    for (let left = REAP_GROUP; left > 0 && this.head !== tail; left--) {
       const at = cq.cqes + (this.head & (cqEntries - 1)) * Result.size;
       const { slot, result } = Result.read(this.rings, at);
       this.head = (this.head + 1) | 0;
@@ -106,15 +116,20 @@ export class Uring extends CompletionSource {
     Atomics.store(this.words, cq.head / 4, this.head);
   }
 
-  private readonly send = (): void => {
+  private readonly sendRest = (): void => {
+    if (this.unsent > 0) this.send();
+    this.sendScheduled = this.unsent > 0;
+    if (this.sendScheduled) setImmediate(this.sendRest);
+  };
+
+  private send(): void {
     Atomics.store(this.words, this.params.sq.tail / 4, this.tail);
     const sent = enter(this.fd, this.unsent);
     const busy = sent === -errno.EAGAIN || sent === -errno.EBUSY || sent === -errno.EINTR;
-    // Behind a busy disk, polling only breaks batches up, and each costs the disk a notification.
+    // A busy disk has enough to do while we wake, so polling would only cost CPU.
     if (this.inFlight >= BUSY_DISK) poller.rest(1);
     if (!busy) this.unsent -= check(sent, 'io_uring_enter');
-    if (this.unsent > 0) setImmediate(this.send);
-  };
+  }
 }
 
 let shared: { ring: Uring | undefined } | undefined;
