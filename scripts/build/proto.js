@@ -1,5 +1,5 @@
 // Generates src/generated/NAME.ts from each proto/NAME.proto: message types, and the schema that
-// protobufjs encodes them by.
+// src/transport/grpc/message-codec.ts encodes them by.
 import { basename } from 'node:path';
 import protobuf from 'protobufjs';
 import { filesIn, writeIfChanged } from './tools.js';
@@ -39,11 +39,46 @@ function* declare(node) {
   for (const child of node.nestedArray ?? []) yield* declare(child);
 }
 
+const WIRE_TYPES = ['bool', 'bytes', 'string', 'uint32', 'uint64'];
+const fullNameOf = (type) => type.fullName.slice(1);
+
+function describeField({ id, name, type, resolvedType, map, keyType, repeated, partOf }) {
+  if ((!resolvedType && !WIRE_TYPES.includes(type)) || (map && keyType !== 'string')) {
+    throw new Error(`the codec does not know the type of the field ${name}`);
+  }
+  const shape = (map && 'map') || (repeated && 'list') || undefined;
+  return {
+    id,
+    name,
+    type: resolvedType ? fullNameOf(resolvedType) : type,
+    shape,
+    oneof: partOf?.name,
+  };
+}
+
+function describeMethod({ name, resolvedRequestType, resolvedResponseType, responseStream }) {
+  const [request, response] = [resolvedRequestType, resolvedResponseType].map(fullNameOf);
+  return [name, { request, response, stream: !!responseStream }];
+}
+
+function describe(node, schema = { messages: {}, enums: {}, services: {} }) {
+  if (node instanceof protobuf.Type) {
+    schema.messages[fullNameOf(node)] = node.fieldsArray.map(describeField);
+  } else if (node instanceof protobuf.Enum) {
+    schema.enums[fullNameOf(node)] = { ...node.values };
+  } else if (node instanceof protobuf.Service) {
+    schema.services[fullNameOf(node)] = Object.fromEntries(node.methodsArray.map(describeMethod));
+  }
+  for (const child of node.nestedArray ?? []) describe(child, schema);
+  return schema;
+}
+
 export function generateProto() {
   for (const file of filesIn('proto').filter((name) => name.endsWith('.proto'))) {
     const root = protobuf.loadSync(file).resolveAll();
-    const schema = `export const schema: object = ${JSON.stringify(root.toJSON())};`;
-    const text = [`// Generated from ${file}.`, ...declare(root), schema].join('\n\n');
+    const schema = `export const schema: Schema = ${JSON.stringify(describe(root))};`;
+    const heading = `// Generated from ${file}.\nimport type { Schema } from '../transport/grpc/schema.js';`;
+    const text = [heading, ...declare(root), schema].join('\n\n');
     writeIfChanged(`src/generated/${basename(file, '.proto')}.ts`, `${text}\n`);
   }
 }

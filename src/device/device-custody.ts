@@ -20,11 +20,6 @@ export class DeviceCustody implements AsyncDisposable {
     this.released = keeper.standby;
   }
 
-  /** Whether it is to take over from a process that still serves, so that it has time to spare. */
-  get isUnderstudy(): boolean {
-    return this.released && !this.keeper.inheritance?.recovering;
-  }
-
   checkHeld(): void {
     if (this.released)
       throw new DeviceError('OUT_OF_ORDER', 'the device is released: call Acquire');

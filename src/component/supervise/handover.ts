@@ -65,7 +65,6 @@ export async function handOver(
     // What needs no saved state is done first, while the guest is still being served.
     await record.replayDirtyLog(next.link);
     if (activation) await next.link.stage(activation);
-    await settleAll([old.link.prepareHandover(), next.link.prepareHandover()]);
     needsRetire = await passState(old.link, next.link);
   } catch (error) {
     if (activation) closeSync(activation.inflightFd);

@@ -59,7 +59,6 @@ export class DeviceServer implements AsyncDisposable {
       this.server.addUntyped(definition, implementation);
     }
     // A guest will be waiting for its first calls.
-    if (host.custody.isUnderstudy) messages.virtioDevice.rehearse();
     this.server.listen(path);
     try {
       this.inbox = new FdInbox(path);
@@ -131,7 +130,6 @@ export class DeviceServer implements AsyncDisposable {
         return { needsRetire: !host.spec.handover };
       }),
       Acquire: this.inTurn(() => host.custody.acquire()),
-      PrepareHandover: this.inTurn(() => messages.prepareForHandover()),
       Retire: this.inTurn(() => host.custody.retire()),
       Counters: async () => {
         const counters = Object.entries(await (this.driver ?? host).counters()).map(

@@ -136,11 +136,6 @@ export class GrpcLink implements DeviceLink {
     await this.client.setDirtyLog(request);
   }
 
-  async prepareHandover(): Promise<void> {
-    messages.prepareForHandover();
-    await this.client.prepareHandover();
-  }
-
   async release(durable = false): Promise<void> {
     await this.client.release({ durable });
   }

@@ -85,16 +85,3 @@ export function decodeJson(text: string): unknown {
     throw new RpcError('INVALID_ARGUMENT', "a command's value is not JSON", { cause });
   }
 }
-
-/**
- * protobufjs writes and compiles a message's code when it first meets one. This has that done for
- * the calls of a handover, during which the guest waits.
- */
-export function prepareForHandover(): void {
-  const sample = { state: { queues: [{ config: {} }] } };
-  for (const name of ['Pause', 'SaveState', 'Release', 'Acquire', 'RestoreState', 'Ready']) {
-    const method = virtioDevice.definition[name]!;
-    method.requestDeserialize(method.requestSerialize(sample));
-    method.responseDeserialize(method.responseSerialize(sample));
-  }
-}

@@ -1,7 +1,8 @@
 import { resolve } from 'node:path';
 import { Client, credentials, type MethodDefinition, status } from '@grpc/grpc-js';
 import { RpcError } from './rpc-error.js';
-import { CHANNEL_OPTIONS, type Methods, type Outgoing, type RpcService } from './rpc-service.js';
+import { CHANNEL_OPTIONS, type Methods, type RpcService } from './rpc-service.js';
+import type { Outgoing } from './schema.js';
 
 /** Long enough for a device to drain its queues on a very slow host. */
 const DEFAULT_TIMEOUT_MS = 60_000;

@@ -17,13 +17,8 @@ import { type Health, schema as healthSchema } from '../../generated/health.js';
 import { removeOwnFile } from '../../sys/own-files.js';
 import { listenUnix } from '../../sys/unix-socket.js';
 import { RpcError } from './rpc-error.js';
-import {
-  CHANNEL_OPTIONS,
-  type Methods,
-  type Outgoing,
-  type RpcService,
-  rpcService,
-} from './rpc-service.js';
+import { CHANNEL_OPTIONS, type Methods, type RpcService, rpcService } from './rpc-service.js';
+import type { Outgoing } from './schema.js';
 
 /** How long replies that are on their way get, when the server closes. */
 const CLOSE_GRACE_MS = 500;

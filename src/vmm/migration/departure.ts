@@ -16,7 +16,7 @@ import { Progress, type Watcher } from '../snapshot/progress.js';
 import { FORMAT_VERSION } from '../snapshot/snapshot-file.js';
 import type { Address } from './address.js';
 import { dial } from './dial.js';
-import { type Link, rehearseHandover } from './link.js';
+import type { Link } from './link.js';
 import { WriteTracker } from './write-tracker.js';
 
 /** The destination starts every device's process, which takes long on a slow host. */
@@ -107,7 +107,6 @@ export class Departure implements AsyncDisposable {
     const { id, plan, heirlooms, link } = this;
     const { paused, local } = this.itinerary;
     await link.send({ offer: { version: FORMAT_VERSION, id, plan, paused, heirlooms } });
-    rehearseHandover();
     this.heirs = (await link.expect('accepted', PREPARE_MS)).heirs;
     this.checkUnchanged();
     await this.tracker.start(local);

@@ -7,8 +7,7 @@ import { field } from '../../base/field.js';
 import { MiB } from '../../base/size.js';
 import { struct } from '../../base/struct.js';
 import { schema, type Step } from '../../generated/snapshot.js';
-import { virtioDevice } from '../../transport/grpc/messages.js';
-import { messageCodec } from '../../transport/grpc/rpc-service.js';
+import { messageCodec } from '../../transport/grpc/message-codec.js';
 import { MigrationError } from '../errors.js';
 import { BLOCK_SIZE } from '../snapshot/page-set.js';
 
@@ -27,12 +26,6 @@ const GOODBYE_MS = 2000;
 export function troubleOf(error: unknown): string {
   const { reason } = Object(error) as { reason?: unknown };
   return typeof reason === 'string' ? `TLS: ${reason}` : reasonOf(error);
-}
-
-/** Does ahead of the guest's pause what would else be done for the first time during it. */
-export function rehearseHandover(): void {
-  codec.rehearse();
-  virtioDevice.rehearse();
 }
 
 /** One connection between two monitors. Every wait on it has a deadline. */

@@ -7,7 +7,7 @@ import { arrive, takeState } from '../snapshot/arrival.js';
 import { unpackBlock } from '../snapshot/blocks.js';
 import type { CheckedPlan } from '../snapshot/check-plan.js';
 import { MAX_STATE_BYTES } from '../snapshot/snapshot-file.js';
-import { type Link, rehearseHandover } from './link.js';
+import type { Link } from './link.js';
 
 /** Sorts the descriptors that came with the greeting. A device with a new path starts afresh. */
 function inheritance(
@@ -54,7 +54,6 @@ export function receiveGuest(
   return arrive(plan, listener, {
     ...{ standby: true, sharedFd, kept },
     async finish(machine) {
-      rehearseHandover();
       await link.send({ accepted: { heirs: [...kept.keys()] } });
       await takeGuest(link, machine, sharedFd !== undefined);
       await link.send({ ready: {} });

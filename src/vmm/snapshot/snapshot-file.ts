@@ -8,7 +8,7 @@ import { struct } from '../../base/struct.js';
 import type { Block, Contents, MachineState, Plan } from '../../generated/snapshot.js';
 import { schema } from '../../generated/snapshot.js';
 import { readWhole, writeWhole } from '../../sys/whole-io.js';
-import { messageCodec } from '../../transport/grpc/rpc-service.js';
+import { messageCodec } from '../../transport/grpc/message-codec.js';
 import { checkSaved, SnapshotError } from '../errors.js';
 import type { MemoryArea } from '../memory/memory-area.js';
 import { inParallel, packBlock, sizeOfBlock, unpackBlock } from './blocks.js';
