@@ -6,6 +6,7 @@
 #include <node_api.h>
 #include <stdbool.h>
 #include <stdint.h>
+#include <time.h>
 
 struct export {
   const char *name;
@@ -53,3 +54,9 @@ int64_t to_word(napi_env env, napi_value value);
 napi_value from_word(napi_env env, int64_t word);
 
 static inline int64_t or_errno(int64_t result) { return result == -1 ? -errno : result; }
+
+static inline int64_t now_ns(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec * 1000000000ll + time.tv_nsec;
+}

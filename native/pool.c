@@ -6,7 +6,6 @@
 #include <stdatomic.h>
 #include <sys/eventfd.h>
 #include <sys/syscall.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "addon.h"
@@ -29,12 +28,6 @@ struct pool {
   atomic_uint done[SLOTS];               // slots plus one, in the order finished
   struct job jobs[SLOTS];
 };
-
-static int64_t now_ns(void) {
-  struct timespec time;
-  clock_gettime(CLOCK_MONOTONIC, &time);
-  return time.tv_sec * 1000000000ll + time.tv_nsec;
-}
 
 static void await_job(struct pool *pool, unsigned seen) {
   for (int64_t end = now_ns() + pool->spin_ns; now_ns() < end; sched_yield())

@@ -2,6 +2,7 @@
 // What an exit means is decided in JavaScript, which reads the same `kvm_run` page.
 #include <linux/kvm.h>
 #include <pthread.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -13,6 +14,9 @@
 
 #define KICK_SIGNAL (SIGRTMIN + 1)
 
+// KVM_RUN never returns this.
+enum { IN_GUEST = 1 };
+
 struct vcpu {
   int fd, exit_fd;
   volatile struct kvm_run *run;
@@ -20,6 +24,7 @@ struct vcpu {
   sem_t enter;
   atomic_bool closing;
   atomic_int result;
+  int64_t spin_ns;
 };
 
 static struct vcpu *vcpu_at(napi_env env, napi_value address) {
@@ -29,6 +34,13 @@ static struct vcpu *vcpu_at(napi_env env, napi_value address) {
 // The signal is only there to interrupt KVM_RUN.
 static void on_kick(__attribute__((unused)) int signal) {}
 
+// Most exits are served sooner than a sleeping thread would wake.
+static bool await_entry(struct vcpu *vcpu) {
+  for (int64_t end = now_ns() + vcpu->spin_ns; now_ns() < end; sched_yield())
+    if (sem_trywait(&vcpu->enter) == 0) return true;
+  return sem_wait(&vcpu->enter) == 0;
+}
+
 static void *run_vcpu(void *data) {
   struct vcpu *vcpu = data;
   sigset_t blocked;
@@ -37,7 +49,7 @@ static void *run_vcpu(void *data) {
   pthread_sigmask(SIG_SETMASK, &blocked, NULL);
   pthread_setname_np(pthread_self(), "vcpu");
   for (;;) {
-    if (sem_wait(&vcpu->enter) != 0) continue;
+    if (!await_entry(vcpu)) continue;
     if (vcpu->closing) return NULL;
     int result;
     // EAGAIN: a secondary CPU has just been woken by its start-up interrupt.
@@ -65,13 +77,14 @@ static void close_vcpu(void *data) {
   free(vcpu);
 }
 
-// vcpuOpen(fd, address of kvm_run, eventfd for exits)
-EXPORT(vcpuOpen, 3) {
+// vcpuOpen(fd, address of kvm_run, eventfd for exits, nanoseconds to spin for an entry)
+EXPORT(vcpuOpen, 4) {
   struct vcpu *vcpu = calloc(1, sizeof *vcpu);
   if (!vcpu) return from_word(env, -ENOMEM);
   vcpu->fd = to_word(env, argv[0]);
   vcpu->run = (struct kvm_run *)(intptr_t)to_word(env, argv[1]);
   vcpu->exit_fd = to_word(env, argv[2]);
+  vcpu->spin_ns = to_word(env, argv[3]);
   sem_init(&vcpu->enter, 0, 0);
   sigaction(KICK_SIGNAL, &(struct sigaction){.sa_handler = on_kick}, NULL);
   int error = pthread_create(&vcpu->thread, NULL, run_vcpu, vcpu);
@@ -83,9 +96,13 @@ EXPORT(vcpuOpen, 3) {
   return from_word(env, (intptr_t)vcpu);
 }
 
-EXPORT(vcpuEnter, 1) { return from_word(env, or_errno(sem_post(&vcpu_at(env, argv[0])->enter))); }
+EXPORT(vcpuEnter, 1) {
+  struct vcpu *vcpu = vcpu_at(env, argv[0]);
+  vcpu->result = IN_GUEST;
+  return from_word(env, or_errno(sem_post(&vcpu->enter)));
+}
 
-// What the last KVM_RUN returned.
+// What the last KVM_RUN returned, or IN_GUEST.
 EXPORT(vcpuResult, 1) { return from_word(env, vcpu_at(env, argv[0])->result); }
 
 EXPORT(vcpuKick, 1) {
