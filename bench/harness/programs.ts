@@ -13,7 +13,7 @@ const compiled = new Set<string>();
 
 /** The command line of `belltrap`. */
 export function belltrap(...args: string[]): string[] {
-  return [process.execPath, packagePath('dist/cli.js'), ...args];
+  return [process.execPath, packagePath('dist/cli.cjs'), ...args];
 }
 
 /** Compiles bench/c/NAME.c, once, and gives the program's path. */

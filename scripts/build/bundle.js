@@ -34,12 +34,31 @@ const importThroughLoader = {
   },
 };
 
-/** Gives devices their own copy of the index, so that each loads only the parts that it imports. */
+/** The values named in a list such as `a, type B, c as d`. */
+function valuesIn(list) {
+  const names = list.split(',').map((name) => name.trim());
+  return names.filter((name) => name !== '' && !name.startsWith('type '));
+}
+
+/** Points devices past the index, as a file that imports it would load all that it exports. */
 const importOnlyWhatIsUsed = {
   name: 'import-only-what-is-used',
   setup(builder) {
-    const copy = { path: resolve(ENTRIES.index), suffix: '?for-devices', sideEffects: false };
-    builder.onResolve({ filter: /^belltrap$/ }, () => copy);
+    const exports = readFileSync(ENTRIES.index, 'utf8').matchAll(/^export {([^}]*)} from '(.*)'/gm);
+    const homes = new Map(
+      [...exports].flatMap(([, list, file]) =>
+        valuesIn(list).map((name) => [name, JSON.stringify(resolve('src', file))]),
+      ),
+    );
+    const direct = (name) => `import { ${name} } from ${homes.get(name.split(' ')[0])};`;
+    builder.onLoad({ filter: /\.ts$/ }, ({ path }) => {
+      if (!path.startsWith(resolve('devices'))) return undefined;
+      const contents = readFileSync(path, 'utf8').replace(
+        /^import {([^}]*)} from 'belltrap';/gm,
+        (_, list) => valuesIn(list).map(direct).join(' '),
+      );
+      return { contents, loader: 'ts' };
+    });
   },
 };
 
@@ -53,6 +72,16 @@ function restoreConstants(text) {
   return files.map((file) => (/^\/\/ (src|devices)\//.test(file) ? restore(file) : file)).join('');
 }
 
+/** A plain object in place of getters, which are slow to make, and to read in the request path. */
+function exportValues(code) {
+  const preamble =
+    /var stdin_exports ?= ?{};\s*__export\(stdin_exports, ?{([^}]*)}\);\s*module\.exports ?= ?__toCommonJS\(stdin_exports\);/;
+  const [whole = '', getters = ''] = preamble.exec(code) ?? [];
+  if (whole === '' && code.includes('stdin_exports'))
+    throw new Error("esbuild's exports have changed");
+  return `${code.replace(whole, '')}module.exports = { __esModule: true, ${getters.replace(/\(\) ?=>/g, '')}};`;
+}
+
 async function toScript({ text }) {
   const { code } = await transform(restoreConstants(text), {
     logOverride: { 'assign-to-constant': 'error' },
@@ -61,11 +90,10 @@ async function toScript({ text }) {
     supported: { 'dynamic-import': false },
     // Names stay, for stack traces and profiles; libraries' white space is not worth its memory.
     minifyWhitespace: text.length > 150_000,
-    banner: '(function (module, require, __importFile, __url) { "use strict";',
-    footer: '})',
   });
+  const script = `(function (module, require, __importFile, __url) { "use strict";\n${exportValues(code)}})`;
   // The loader reads Latin-1, which is quickest, and esbuild leaves regular expressions unescaped.
-  return code
+  return script
     .replace(/^var (?=import_\w+ = )/gm, 'const ')
     .replace(/[\x80-\uffff]/g, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
@@ -82,9 +110,10 @@ function writeEntryPoints({ outputs }) {
     writeIfChanged(`dist/${name}.js`, lines.join('\n'));
   }
   for (const name of Object.keys(PROGRAMS)) {
-    const loader = `process.getBuiltinModule('module').createRequire(import.meta.url)('./loader.cjs')`;
-    writeIfChanged(`dist/${name}.js`, `#!/usr/bin/env node\n${loader}.entry('${name}');\n`);
-    chmodSync(`dist/${name}.js`, 0o755);
+    // Starting from CommonJS spares a process Node's loader of modules.
+    const path = `dist/${name}.cjs`;
+    writeIfChanged(path, `#!/usr/bin/env node\nrequire('./loader.cjs').entry('${name}');\n`);
+    chmodSync(path, 0o755);
   }
 }
 

@@ -24,8 +24,8 @@ function load(file) {
   if (!loaded.has(file)) {
     const script = { exports: {} };
     compile(file, readCache(file)).runInThisContext()(script, requireInScript, importFile, url);
-    // Values in place of getters, as the request path reads them. No module exports a `let`.
-    loaded.set(file, { ...script.exports });
+    // These are values, not live bindings, so no module may export a `let`.
+    loaded.set(file, script.exports);
   }
   return loaded.get(file);
 }

@@ -9,7 +9,7 @@ function findRoot(folder: string): string {
 
 const root = findRoot(dirname(fileURLToPath(import.meta.url)));
 
-/** A file of the installed package, such as `dist/cli.js`, from source and from a bundle alike. */
+/** A file of the installed package, such as `dist/cli.cjs`, from source and from a bundle alike. */
 export function packagePath(path: string): string {
   return join(root, path);
 }

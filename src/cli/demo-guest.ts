@@ -14,7 +14,8 @@ export async function driveByGuest(files: DemoFiles, transport: 'Pci' | 'Mmio'):
   await using loop = new ControlLoop();
   await loop.send('vm.create', {
     payload: { kernel: packagePath('dist/guest.elf') },
-    memory: { size: 32 * MiB },
+    // V8 starts a full collection in every process that maps much more.
+    memory: { size: 4 * MiB },
     disks: [{ id: DISK_ID, path: files.image }],
     serial: { mode: 'File', file: files.serial },
     console: { mode: 'File', file: files.console },

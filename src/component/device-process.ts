@@ -109,7 +109,7 @@ export class DeviceProcess implements AsyncDisposable {
       });
       flags.push(`--grpc=unix:${this.socketPath}`, `--parent=${JSON.stringify(birth)}`);
       if (settings.vhostUser) flags.push(`--vhost-user=${this.vhostUserPath}`);
-      const args = [packagePath('dist/cli.js'), 'device', nameOrModule, ...flags];
+      const args = [packagePath('dist/cli.cjs'), 'device', nameOrModule, ...flags];
       const env = harmlessEnvironment();
       // Node parses these at start, which takes as long as all the rest. No built-in device uses TLS.
       if (!isModulePath(nameOrModule)) delete env.NODE_EXTRA_CA_CERTS;

@@ -7,7 +7,7 @@ const guest = `--kernel '${kernel}' --initramfs initramfs --cmdline '${cmdline}'
 writeFileSync(
   'session.sh',
   `stty rows 31 cols 101; tty > terminal; stty -g > before
-  node "$CHECKOUT/dist/cli.js" run ${guest}; status=$?
+  node "$CHECKOUT/dist/cli.cjs" run ${guest}; status=$?
   stty -g | cmp - before && exit $status`,
 );
 const options = { timeout: 300_000, echo: true };

@@ -36,7 +36,7 @@ test('the lab has KVM, this Node and the checkout, and passes files both ways', 
     outputs: ['answer'],
     shell: `
       check kvm test -c /dev/kvm
-      check checkout test -f "$CHECKOUT/dist/cli.js"
+      check checkout test -f "$CHECKOUT/dist/cli.cjs"
       report node $(node --version)
       sed s/i/o/ question > answer`,
   });

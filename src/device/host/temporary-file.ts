@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { existsSync, openSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { BelltrapError, codeOf, reasonOf } from '../../base/errors.js';
@@ -13,7 +12,7 @@ function defaultFolder(): string {
  * unless a folder is given, or else in /var/tmp or /tmp.
  */
 export function openTemporaryFile(folder = defaultFolder()): number {
-  const path = join(folder, `.belltrap-${randomUUID()}`);
+  const path = join(folder, `.belltrap-${crypto.randomUUID()}`);
   try {
     const fd = openSync(path, 'wx+', 0o600);
     unlinkSync(path);

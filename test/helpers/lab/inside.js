@@ -7,7 +7,7 @@ import { ProcessSession, Session } from './session.js';
 
 export { ProcessSession, Session };
 
-const CLI = fileURLToPath(new URL('../../../dist/cli.js', import.meta.url));
+const CLI = fileURLToPath(new URL('../../../dist/cli.cjs', import.meta.url));
 const DEFAULTS = { timeout: 300_000, echo: true };
 
 /** Starts the command line. Its output joins the lab's log, and so do its guest's results. */

@@ -44,7 +44,7 @@ export class WorkerLane implements Lane, AsyncDisposable {
       verbosity: Logger.verbosity,
       pollMs: poller.maxWindowMs,
     };
-    this.worker = new Worker(packagePath('dist/vhost-user-thread.js'), {
+    this.worker = new Worker(packagePath('dist/vhost-user-thread.cjs'), {
       workerData,
       trackUnmanagedFds: false,
     });
