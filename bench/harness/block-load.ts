@@ -120,3 +120,8 @@ export async function bareRate(
 ): Promise<number> {
   return Number(await output([cProgram('bare-io'), kind, image, String(kib * KiB), String(runMs)]));
 }
+
+/** Round trips a second with a C back end that does nothing: the limit at depth 1. */
+export async function wakeRate({ runMs }: Bench): Promise<number> {
+  return Number(await output([cProgram('bare-wake'), String(runMs)]));
+}

@@ -1,7 +1,14 @@
 // The block device beside qemu-storage-daemon, and beside the bare system call.
 import { join } from 'node:path';
 import { columns, compare } from '../harness/block-comparison.js';
-import { bareRate, type BlockShape, describeShape, ours, peers } from '../harness/block-load.js';
+import {
+  bareRate,
+  type BlockShape,
+  describeShape,
+  ours,
+  peers,
+  wakeRate,
+} from '../harness/block-load.js';
 import { pin, stampedImage } from '../harness/images.js';
 import type { LoadFigures } from '../harness/ring-load.js';
 import type { Bench } from '../harness/suite.js';
@@ -40,6 +47,16 @@ async function cached(bench: Bench): Promise<void> {
       value: grpc.perSecond / vhost.perSecond,
       atLeast: 0.9,
     });
+    if (shape.depth === 1) {
+      const limit = await wakeRate(bench);
+      bench.table('The limit at depth 1: a C back end that spins and does nothing', [
+        {
+          'requests/s': limit,
+          'to peer': limit / peer.perSecond,
+          'ours, to it': vhost.perSecond / limit,
+        },
+      ]);
+    }
     if (shape.depth !== 32) continue;
     bench.target({ name: `${name}, CPU to peer`, value: vhost.cpuUs / peer.cpuUs, atMost: 1 });
   }

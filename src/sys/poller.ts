@@ -40,11 +40,6 @@ class Poller {
     this.schedule();
   }
 
-  /** Polls nothing for a while. */
-  rest(ms: number): void {
-    this.backOffUntil = Math.max(this.backOffUntil, performance.now() + ms);
-  }
-
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
@@ -55,7 +50,7 @@ class Poller {
   private giveWay(before: number): number {
     yieldCpu();
     const now = performance.now();
-    if (now - before > CONTENDED_MS) this.rest(BACK_OFF_MS);
+    if (now - before > CONTENDED_MS) this.backOffUntil = now + BACK_OFF_MS;
     return now;
   }
 

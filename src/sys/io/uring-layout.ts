@@ -33,6 +33,7 @@ export const Result = struct({ slot: u53, result: i32, flags: u32 });
 export const Restriction = struct({ kind: u16, opcode: u8, reserved: pad(13) });
 
 export const UringOp = { ReadV: 1, WriteV: 2 } as const;
+export const SETUP_COOP_TASKRUN = 1 << 8;
 export const SETUP_R_DISABLED = 1 << 6;
 export const OFF_SQES = 0x1000_0000;
 export const REGISTER_RESTRICTIONS = 11;

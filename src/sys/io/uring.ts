@@ -3,21 +3,30 @@ import { reasonOf } from '../../base/errors.js';
 import { log } from '../../base/log.js';
 import { FdWatcher } from '../fd-watcher.js';
 import { Mapping } from '../mapping.js';
-import { poller } from '../poller.js';
 import { check, errno, rawSyscall, syscall } from '../syscall.js';
 import { type Completion, CompletionSource } from './completion-source.js';
 import * as layout from './uring-layout.js';
 
 const { Params, Restriction, Result, Submission, UringOp } = layout;
-const setup = syscall('io_uring_setup');
+const setup = rawSyscall('io_uring_setup');
 const register = syscall('io_uring_register');
 const enter = rawSyscall('io_uring_enter');
 const ENTRIES = 256;
-const BUSY_DISK = 4;
 // Requests go in and come out in small groups, so that the disk, this process and the driver all
 // work at once. In one large group they would take turns.
 const SEND_GROUP = 4;
 const REAP_GROUP = 8;
+
+/** Gives a ring that is not yet enabled, and fills in `params`. */
+function setUp(params: Uint8Array): number {
+  const attempt = (flags: number): number => {
+    Params.write(params.fill(0), 0, { flags: layout.SETUP_R_DISABLED | flags });
+    return setup(ENTRIES, params);
+  };
+  // From Linux 5.19, a completion can wait for our next system call rather than interrupt us.
+  const fd = attempt(layout.SETUP_COOP_TASKRUN);
+  return check(fd === -errno.EINVAL ? attempt(0) : fd, 'io_uring_setup');
+}
 
 /** Vectored reads and writes through io_uring. The ring is restricted, for good, to those two. */
 export class Uring extends CompletionSource {
@@ -52,8 +61,8 @@ export class Uring extends CompletionSource {
   static open(): Uring | undefined {
     let fd;
     try {
-      const params = Params.encode({ flags: layout.SETUP_R_DISABLED });
-      fd = setup(ENTRIES, params);
+      const params = Buffer.alloc(Params.size);
+      fd = setUp(params);
       // seccomp does not see what a ring does, so the ring itself must refuse everything else.
       const allowed = Object.values(UringOp).map((opcode) =>
         Restriction.encode({ kind: layout.RESTRICTION_SQE_OP, opcode }),
@@ -126,8 +135,6 @@ export class Uring extends CompletionSource {
     Atomics.store(this.words, this.params.sq.tail / 4, this.tail);
     const sent = enter(this.fd, this.unsent);
     const busy = sent === -errno.EAGAIN || sent === -errno.EBUSY || sent === -errno.EINTR;
-    // A busy disk has enough to do while we wake, so polling would only cost CPU.
-    if (this.inFlight >= BUSY_DISK) poller.rest(1);
     if (!busy) this.unsent -= check(sent, 'io_uring_enter');
   }
 }
