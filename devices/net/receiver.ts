@@ -1,10 +1,13 @@
 import { copyToRanges, type DescChainStream, DeviceRange, sliceRanges } from 'belltrap';
 import type { NetPort } from './backend.js';
-import { BATCH_BYTES, BATCH_FRAMES } from './batch.js';
 import type { Card } from './card.js';
 import { allowsSegments } from './offloads.js';
 import { Ethernet, Gso, Header, HeaderFlag, MAX_FRAME, MIN_FRAME } from './protocol.js';
 import { ReceiveBuffers } from './receive-buffers.js';
+
+// What one batch moves at most, before the guest is shown it and other queues get a turn.
+const BATCH_FRAMES = 32;
+const BATCH_BYTES = 2 ** 16;
 
 /** Why a batch ended. */
 type Outcome = 'no-frames' | 'more';

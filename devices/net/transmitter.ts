@@ -1,6 +1,5 @@
 import { type DescChain, type DescChainStream, DeviceRange, ReadableChain } from 'belltrap';
 import type { NetPort } from './backend.js';
-import { BATCH_BYTES, BATCH_FRAMES } from './batch.js';
 import type { Card } from './card.js';
 import { allowsSegments } from './offloads.js';
 import { Gso, Header, HeaderFlag, MAX_FRAME, MIN_FRAME } from './protocol.js';
@@ -20,25 +19,14 @@ export class Transmitter {
   }
 
   /** While the port is full, frames stay in the ring, and so hold the guest back. */
-  async run(stream: DescChainStream, signal: AbortSignal): Promise<void> {
-    while (await stream.wait()) {
-      if (!this.sendBatch(stream)) await this.port.writable(signal);
-    }
-  }
-
-  /** False if the port is full. */
-  private sendBatch(stream: DescChainStream): boolean {
-    for (let frames = 0, bytes = 0; frames < BATCH_FRAMES && bytes < BATCH_BYTES; frames++) {
-      const desc = stream.tryNext();
-      if (desc === undefined) break;
-      if (!this.send(desc)) {
-        desc.putBack();
-        return false;
-      }
-      bytes += desc.readableBytes;
-      desc[Symbol.dispose]();
-    }
-    return true;
+  run(stream: DescChainStream, signal: AbortSignal): Promise<void> {
+    const waitForRoom = async (desc: DescChain): Promise<void> => {
+      desc.putBack();
+      await this.port.writable(signal);
+    };
+    const serve = (desc: DescChain): Promise<void> | undefined =>
+      this.send(desc) ? undefined : waitForRoom(desc);
+    return stream.forEach(serve, { concurrency: 1 });
   }
 
   /** False if the frame has to wait. */
