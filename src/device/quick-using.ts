@@ -21,7 +21,10 @@ function withShortcuts(use: Use, leave: Leave): [Use, Leave] {
     return use(scope, value, isAsync);
   };
   const leaveQuickly: Leave = (scope, error, hasError) => {
-    if (scope.only !== undefined && !hasError) return void scope.only[Symbol.dispose]();
+    if (scope.only !== undefined && !hasError) {
+      scope.only[Symbol.dispose]();
+      return undefined;
+    }
     handOver(scope);
     return leave(scope, error, hasError);
   };

@@ -68,9 +68,8 @@ export class HotPages {
       stretch.owner = this;
       stretch.index = index;
     }
-    const wasBlank = stretch.isBlank;
     stretch.note(position & (STRETCH_BYTES - 1), length);
-    if (wasBlank && !stretch.isBlank && stretch.isMapped && this.surveys) stretch.survey();
+    if (stretch.isMapped && this.surveys) stretch.survey();
     this.noted = true;
     period ??= setTimeout(endPeriod, PERIOD_MS).unref();
   }

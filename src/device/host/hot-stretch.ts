@@ -19,6 +19,7 @@ export class HotStretch {
   private readonly cached = new Int32Array(PAGES / 32);
   /** The last page that a read has had whole. */
   private highest = -1;
+  private wasSurveyed = false;
 
   /** It is the `index`th of its owner's file. */
   constructor(
@@ -30,11 +31,6 @@ export class HotStretch {
     return this.mapping !== undefined;
   }
 
-  /** Nothing has been noted in this period. */
-  get isBlank(): boolean {
-    return this.highest < 0;
-  }
-
   /** A read has found these bytes in the page cache. Only whole pages count. */
   note(offset: number, length: number): void {
     const end = Math.min(offset + length, STRETCH_BYTES) >> PAGE_SHIFT;
@@ -44,8 +40,10 @@ export class HotStretch {
     }
   }
 
-  /** Asks the kernel about all the pages at once. It must be mapped. */
+  /** Asks the kernel about all the pages at once, once in a period. It must be mapped. */
   survey(): void {
+    if (this.wasSurveyed) return;
+    this.wasSurveyed = true;
     if (!findCachedPages(this.mapping!, surveyed)) return;
     for (let page = 0; page < PAGES; page++) {
       this.cached[page >> 5]! |= (surveyed[page]! & 1) << page;
@@ -86,6 +84,7 @@ export class HotStretch {
     this.cached.fill(0);
     this.highest = -1;
     this.rereads = 0;
+    this.wasSurveyed = false;
   }
 
   release(): void {

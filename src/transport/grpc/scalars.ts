@@ -36,7 +36,7 @@ const SCALARS: Readonly<Record<string, Scalar>> = {
       // A device's counter may be any number at all.
       const whole = typeof value === 'bigint' ? value : BigInt(wholePart(Number(value)));
       const [low, high] = [Number(whole & 0xffff_ffffn), Number((whole >> 32n) & 0xffff_ffffn)];
-      return writer.uint64({ low, high, unsigned: true } as ReturnType<Reader['uint64']>);
+      return writer.uint64({ low, high, unsigned: true });
     },
   },
   string: {
