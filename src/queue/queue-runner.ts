@@ -50,6 +50,8 @@ export class QueueRunner implements Pollable {
   private putBack = 0;
   private parked = false;
   private justWoken = false;
+  /** It gives no more chains until the event loop has had a turn. */
+  private hadTurn = false;
   private asleep = false;
   private flushScheduled = false;
   private onIdle: (() => void)[] = [];
@@ -153,6 +155,7 @@ export class QueueRunner implements Pollable {
     }
     if (!this.parked) return;
     this.parked = false;
+    this.hadTurn = false;
     this.clock.startTurn();
     this.justWoken = true;
     this.onWake?.();
@@ -189,12 +192,13 @@ export class QueueRunner implements Pollable {
 
   /** A turn ends only with a batch, so that ending it costs no interrupt of its own. */
   private isTurnOver(): boolean {
+    if (this.hadTurn) return true;
     const over = this.clock.isOver();
     const queue = this.running!;
     if (queue.unannounced === 0) this.pacer.idle(this.clock.now);
     else if (this.isBatchOver(queue, this.clock.now)) this.flush();
     else return false;
-    return over;
+    return (this.hadTurn = over);
   }
 
   private isBatchOver(queue: Queue, now: number): boolean {

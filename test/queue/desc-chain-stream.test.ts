@@ -45,6 +45,33 @@ test('more than 65,536 requests do not stall it, and a busy queue starves nobody
   expect([...seen].sort()).toEqual(['other queue', 'timer']);
 });
 
+test.for([undefined, () => undefined])(
+  'nor does forEach, with %o as its preview',
+  async (preview) => {
+    using busy = new TestQueue({ size: 128, eventIdx: true });
+    const stream = busy.stream();
+    const refill = () => {
+      while (busy.nextUsed());
+      while (busy.freeDescriptors > 0) busy.publish(chain().at(4096, 1));
+    };
+    // Each request takes 10 µs by this clock, so that a turn has some fifty.
+    let [count, countAtTurn, longest] = [0, 0, 0];
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => 1 + count / 100);
+    onTestFinished(() => clock.mockRestore());
+    const watch = () => {
+      longest = Math.max(longest, count - countAtTurn);
+      countAtTurn = count;
+      if (count < 5000) setImmediate(watch);
+    };
+    refill();
+    watch();
+    await stream.forEach(() => (++count < 5000 ? refill() : stream[Symbol.dispose]()), { preview });
+    await turn();
+    expect(longest).toBeGreaterThan(40);
+    expect(longest).toBeLessThan(200);
+  },
+);
+
 test('queues that wake together each get a whole turn', async () => {
   using first = new TestQueue({ size: 256 });
   using second = new TestQueue({ size: 256 });
