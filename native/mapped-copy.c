@@ -2,19 +2,22 @@
 #include <setjmp.h>
 #include <signal.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "addon.h"
 
 enum { LINE_BYTES = 64, LINES_AHEAD = 8 };
+enum outcome { COPIED, COPIED_SLOWLY, FAILED };
 
 // src/sys/mapped-copy.ts fills this.
 struct order {
-  double source, vector, count, witness, upcoming, failed;
+  double source, vector, count, witness, upcoming, outcome;
 };
 
 static _Thread_local sigjmp_buf *volatile way_out;
+static _Thread_local long last_tick, major_faults;
 static struct sigaction previous;
 
 static void on_bus_error(int signal, siginfo_t *info, __attribute__((unused)) void *context) {
@@ -23,12 +26,31 @@ static void on_bus_error(int signal, siginfo_t *info, __attribute__((unused)) vo
   raise(signal);
 }
 
+// Whether this thread has waited for a disk in a page fault since it last asked.
+static bool has_waited(void) {
+  struct rusage usage = {0};
+  getrusage(RUSAGE_THREAD, &usage);
+  bool more = usage.ru_majflt != major_faults;
+  major_faults = usage.ru_majflt;
+  return more;
+}
+
+// Asking costs half a copy, so it is done once in each tick of the kernel's clock.
+static enum outcome judge_copy(void) {
+  struct timespec tick;
+  clock_gettime(CLOCK_MONOTONIC_COARSE, &tick);
+  if (tick.tv_nsec == last_tick) return COPIED;
+  last_tick = tick.tv_nsec;
+  return has_waited() ? COPIED_SLOWLY : COPIED;
+}
+
 // Installs the handler, once for all threads, and gives the size of a page.
 EXPORT(mappedCopyPrepare, 0) {
   static bool installed;
   struct sigaction action = {.sa_sigaction = on_bus_error, .sa_flags = SA_SIGINFO | SA_NODEFER};
   if (!__atomic_exchange_n(&installed, true, __ATOMIC_SEQ_CST))
     sigaction(SIGBUS, &action, &previous);
+  has_waited();
   return from_word(env, getpagesize());
 }
 
@@ -50,10 +72,11 @@ __attribute__((noinline)) static void scatter(const struct order *order) {
 EXPORT_STAGED(mappedCopy) {
   sigjmp_buf here;
   if (sigsetjmp(here, 0)) {
-    ((struct order *)numbers)->failed = true;
+    ((struct order *)numbers)->outcome = FAILED;
   } else {
     way_out = &here;
     scatter((struct order *)numbers);
+    ((struct order *)numbers)->outcome = judge_copy();
   }
   way_out = NULL;
 }

@@ -7,33 +7,30 @@ const native = addon as {
 };
 
 /** `struct order` in native/mapped-copy.c. */
-const [SOURCE, VECTOR, COUNT, WITNESS, UPCOMING, FAILED] = [0, 1, 2, 3, 4, 5];
-const order = new Float64Array(FAILED + 1);
+const [SOURCE, VECTOR, COUNT, WITNESS, UPCOMING, OUTCOME] = [0, 1, 2, 3, 4, 5];
+const order = new Float64Array(OUTCOME + 1);
 const copy = native.mappedCopy(order);
 
-/** Must come before any copy. Gives the size of the host's pages. */
+/** `Slowly`: this copy, or one in the last few milliseconds, has waited for a disk. */
+export const Copied = { AtOnce: 0, Slowly: 1, Not: 2 } as const;
+
+/** Call it for each new mapping. Gives the size of the host's pages. */
 export function prepareMappedCopies(): number {
   return native.mappedCopyPrepare();
 }
 
 /**
  * Fills `count` entries of an iovec array from the address `source`, and then reads the byte at
- * `witness`. False if any of that lay in a page past the end of its file.
+ * `witness`. Gives a `Copied`: `Not` if any of that lay in a page past the end of its file.
  */
-export function copyMapped(
-  source: number,
-  vector: number,
-  count: number,
-  witness: number,
-): boolean {
+export function copyMapped(source: number, vector: number, count: number, witness: number): number {
   order[SOURCE] = source;
   order[VECTOR] = vector;
   order[COUNT] = count;
   order[WITNESS] = witness;
-  order[FAILED] = 0;
   copy();
   order[UPCOMING] = 0;
-  return order[FAILED] === 0;
+  return order[OUTCOME]!;
 }
 
 /** Has the CPU start to load from an address during the next copy. Any address will do. */

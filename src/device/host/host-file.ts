@@ -147,10 +147,8 @@ export class HostFile implements AsyncDisposable {
   }
 
   /** @internal Runs a call that may take pages out of the cache, and holds the file's lock. */
-  async reshape(call: () => Promise<unknown>): Promise<void> {
-    const { hotPages } = this.transfers;
-    hotPages.forget();
-    await this.calls.run(call).finally(() => hotPages.forget());
+  reshape(call: () => Promise<unknown>): Promise<void> {
+    return this.transfers.hotPages.avoidDuring(() => this.calls.run(call));
   }
 
   private get descriptor(): number {

@@ -1,5 +1,5 @@
 import { fileSystemKind } from '../../sys/file-system-kind.js';
-import { prepareMappedCopies } from '../../sys/mapped-copy.js';
+import { Copied, prepareMappedCopies } from '../../sys/mapped-copy.js';
 import { tellsOfCachedPages } from '../../sys/page-cache.js';
 import { HotStretch, PAGE_BYTES, STRETCH_BYTES } from './hot-stretch.js';
 import type { IoVector } from './io-vector.js';
@@ -15,9 +15,18 @@ const SLOTS_APART = 633;
 
 const slots = new Array<HotStretch | undefined>(SLOTS).fill(undefined);
 let nextFirstSlot = 0;
+let resting = false;
 let period: NodeJS.Timeout | undefined;
 
+/** Pages are being evicted as we read them, so nothing is believed for a whole period. */
+function rest(): void {
+  for (const stretch of slots) stretch?.endPeriod();
+  resting = true;
+  period!.refresh();
+}
+
 function endPeriod(): void {
+  resting = false;
   for (const stretch of slots) {
     if (stretch !== undefined && stretch.rereads < WORTH_MAPPING) stretch.release();
     else stretch?.endPeriod();
@@ -28,7 +37,7 @@ function endPeriod(): void {
 /**
  * Serves the parts of a file that are read again and again from a mapping, in half the time of a
  * system call. Touching a page that is not cached would wait for the disk, so this touches only
- * those that the kernel has just said are.
+ * those that the kernel has just said are, and stops if one has been evicted since.
  */
 export class HotPages {
   private readonly firstSlot = (nextFirstSlot = (nextFirstSlot + SLOTS_APART) % SLOTS);
@@ -36,6 +45,7 @@ export class HotPages {
   private mappable: boolean | undefined = undefined;
   private surveys: boolean | undefined = undefined;
   private noted = false;
+  private reshapes = 0;
 
   constructor(private readonly fd: number) {}
 
@@ -48,9 +58,10 @@ export class HotPages {
     }
     if (++stretch.rereads === WORTH_MAPPING && !stretch.isMapped) this.map(stretch);
     if (!stretch.isMapped) return false;
-    if (stretch.copy(offset, vector)) return true;
-    stretch.release();
-    return false;
+    const copied = stretch.copy(offset, vector);
+    if (copied === Copied.Slowly) rest();
+    else if (copied === Copied.Not) stretch.release();
+    return copied !== Copied.Not;
   }
 
   prefetch(position: number): void {
@@ -59,7 +70,7 @@ export class HotPages {
 
   /** A read has found these bytes in the page cache. */
   note(position: number, length: number): void {
-    if (this.mappable === false || length < PAGE_BYTES) return;
+    if (this.mappable === false || length < PAGE_BYTES || resting || this.reshapes > 0) return;
     const index = Math.floor(position / STRETCH_BYTES);
     const stretch = (slots[(this.firstSlot + index) & (SLOTS - 1)] ??= new HotStretch(this, index));
     if (stretch.owner !== this || stretch.index !== index) {
@@ -74,7 +85,14 @@ export class HotPages {
     period ??= setTimeout(endPeriod, PERIOD_MS).unref();
   }
 
-  /** For when pages leave the cache by our own doing, and before the file is closed. */
+  /** Keeps off the mappings during a call that takes pages out of the cache. */
+  async avoidDuring(call: () => Promise<unknown>): Promise<void> {
+    this.reshapes++;
+    this.forget();
+    await call().finally(() => this.reshapes--);
+  }
+
+  /** Unmaps all of the file. */
   forget(): void {
     if (!this.noted) return;
     this.noted = false;
@@ -88,7 +106,8 @@ export class HotPages {
   }
 
   private map(stretch: HotStretch): void {
-    this.mappable ??= fileSystemKind(this.fd) === 'disk' && prepareMappedCopies() === PAGE_BYTES;
+    this.mappable ??= fileSystemKind(this.fd) === 'disk';
+    this.mappable &&= prepareMappedCopies() === PAGE_BYTES;
     if (!this.mappable) return;
     try {
       stretch.map(this.fd);

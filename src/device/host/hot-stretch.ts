@@ -66,10 +66,10 @@ export class HotStretch {
   }
 
   /**
-   * Copies bytes that it `has`. False if the file has become too short. A file's last page reads as
-   * zeros past its end, so it is a later page still being there that shows the bytes to be real.
+   * Copies bytes that it `has`. Gives a `Copied`. A file's last page reads as zeros past its end,
+   * so it is a later page still being there that shows the bytes to be real.
    */
-  copy(offset: number, vector: IoVector): boolean {
+  copy(offset: number, vector: IoVector): number {
     const { address } = this;
     const witness = address + (this.highest << PAGE_SHIFT);
     return copyMapped(address + offset, vector.address, vector.count, witness);

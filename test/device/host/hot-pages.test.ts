@@ -2,6 +2,7 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { copyFromRanges, DeviceRange, HostFile } from 'belltrap';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -18,11 +19,21 @@ async function read(file, position, length, cut = length) {
   return copyFromRanges(ranges).subarray(0, count);
 }
 
-async function heat(file, pages) {
-  for (let round = 0; round < 100; round++) {
-    for (const page of pages) await read(file, page * PAGE, PAGE);
-  }
+/** Reads the pages until they are mapped. Any major fault in this process puts that off. */
+function heat(file, path, pages) {
+  return vi.waitUntil(
+    async () => {
+      for (let round = 0; round < 100; round++) {
+        for (const page of pages) await read(file, page * PAGE, PAGE);
+      }
+      return mappingsOf(path) > 0;
+    },
+    { timeout: 30_000 },
+  );
 }
+
+const evict = (path) =>
+  execFileSync('dd', [`if=${path}`, 'iflag=nocache', 'count=0', 'status=none']);
 
 function open(t, path) {
   const file = HostFile.open(path);
@@ -36,8 +47,7 @@ async function hotFile(t) {
   const [path, model] = [join(scratch(), 'image'), randomBytes(PAGES * PAGE)];
   fs.writeFileSync(path, model);
   const file = open(t, path);
-  await heat(file, [511, 1023, 0, 512]);
-  expect(mappingsOf(path)).toBeGreaterThan(0);
+  await heat(file, path, [511, 1023, 0, 512]);
   return { path, model, file };
 }
 
@@ -77,9 +87,8 @@ test('a page that is not cached is left to the kernel, even beside hot ones', as
   fs.writeFileSync(path, model);
   const file = open(t, path);
   await file.sync();
-  execFileSync('dd', [`if=${path}`, 'iflag=nocache', 'count=0', 'status=none']);
-  await heat(file, [400, 300]);
-  expect(mappingsOf(path)).toBe(1);
+  evict(path);
+  await heat(file, path, [400, 300]);
   const { majorPageFault } = process.resourceUsage();
   for (let page = 0; page < 256; page += 8) {
     const wanted = model.subarray(page * PAGE, (page + 1) * PAGE);
@@ -89,15 +98,34 @@ test('a page that is not cached is left to the kernel, even beside hot ones', as
   expect(process.resourceUsage().majorPageFault - majorPageFault).toBeLessThan(16);
 });
 
+test('once it meets a page that has been evicted, it goes back to asking the kernel', async (t) => {
+  const [path, model] = [join(scratch(), 'image'), randomBytes(PAGES * PAGE)];
+  const writer = fs.openSync(path, 'w');
+  // Page by page, so that the kernel keeps them apart and can evict those that are not mapped.
+  for (let at = 0; at < model.length; at += PAGE) fs.writeSync(writer, model, at, PAGE);
+  fs.fsyncSync(writer);
+  fs.closeSync(writer);
+  const file = open(t, path);
+  await heat(file, path, [511, 500]);
+  evict(path);
+  const { majorPageFault } = process.resourceUsage();
+  for (let page = 0; page < 384; page++) {
+    const wanted = model.subarray(page * PAGE, (page + 1) * PAGE);
+    expect((await read(file, page * PAGE, PAGE)).equals(wanted)).toBe(true);
+    // The kernel's clock ticks at least every 10 ms.
+    if (page < 8) await sleep(11);
+  }
+  expect(process.resourceUsage().majorPageFault - majorPageFault).toBeLessThan(100);
+});
+
 test('mappings go when the file is closed, has a hole punched, or is left alone', async (t) => {
   const { path, file } = await hotFile(t);
   await file.punchHole(0, PAGE);
   expect(mappingsOf(path)).toBe(0);
-  await heat(file, [511, 0]);
-  expect([mappingsOf(path), await read(file, 0, PAGE)]).toEqual([1, Buffer.alloc(PAGE)]);
+  await heat(file, path, [511, 0]);
+  expect(await read(file, 0, PAGE)).toEqual(Buffer.alloc(PAGE));
   await vi.waitFor(() => expect(mappingsOf(path)).toBe(0), { timeout: 20_000, interval: 200 });
-  await heat(file, [511, 0]);
-  expect(mappingsOf(path)).toBe(1);
+  await heat(file, path, [511, 0]);
   await file.close();
   expect(mappingsOf(path)).toBe(0);
 });
