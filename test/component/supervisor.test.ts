@@ -12,6 +12,7 @@ import { ROOT } from '../helpers/process.js';
 import { childrenOf } from '../helpers/processes.js';
 import { scratch } from '../helpers/scratch.js';
 import { take, visitTerminal } from '../helpers/streams.js';
+import { GrpcLink } from '../../src/transport/grpc/grpc-link.js';
 
 const COUNTER = `${ROOT}test/fixtures/counter-device.js`;
 const until = (condition) => vi.waitUntil(condition, { timeout: 40_000, interval: 10 });
@@ -153,6 +154,32 @@ test('a replacement drains the device and carries its state, or rolls back', asy
   expect(fs.readFileSync(`${folder}/journal`, 'utf8')).toBe('old closed\n');
   await kill();
   expect(await ask('count')).toBe('new 3 7 recovery');
+});
+
+test('a chain that is held out of order outlives a new process that dies as it takes over', async () => {
+  const module = `${scratch()}/holder.js`;
+  const holder = `{
+    queues: [{ name: 'count', maxSize: 16, holdsChains: true }],
+    async run(device) {
+      for await (const desc of device.takeStream(0)) {
+        if (desc.readableBytes === 1 || device.cause === 'recovery') desc[Symbol.dispose]();
+      }
+    },
+  }`;
+  fs.writeFileSync(module, variant("'holder'", holder));
+  const { link, driver } = await counter({}, module);
+  const held = driver.request(0, chain().readable('held'));
+  await driver.request(0, chain().readable('x'));
+  const [stage, old] = [GrpcLink.prototype.stage, link.pid];
+  const spy = vi.spyOn(GrpcLink.prototype, 'stage').mockImplementationOnce(function (activation) {
+    const { ready } = this.client;
+    this.client.ready = (request) => (process.kill(this.pid, 'SIGKILL'), ready(request));
+    return stage.call(this, activation);
+  });
+  await link.replace().finally(() => spy.mockRestore());
+  await held;
+  await driver.request(0, chain().readable('x'));
+  expect([link.pid === old, driver.queue(0).used.index]).toEqual([false, 3]);
 });
 
 test('the driver is told of a fault that a new process has as it takes over', async () => {

@@ -1,4 +1,4 @@
-import { closeSync } from 'node:fs';
+import { closeSync, readSync, writeSync } from 'node:fs';
 import type { DeviceDescription } from '../../device/device-types.js';
 import { inflightSize } from '../../queue/inflight-region.js';
 import { duplicate } from '../../sys/fd.js';
@@ -27,6 +27,13 @@ export class DriverRecord implements Disposable {
   /** The same, with a new in-flight region, which is the caller's until it is given to `activated`. */
   tracked(activation = this.activation!): Activation & { readonly inflightFd: number } {
     return { ...activation, inflightFd: createMemfd('in-flight', inflightSize(this.queues)) };
+  }
+
+  /** Fills a region from `tracked` with what the present one holds. Its writer must be paused. */
+  copyInflightTo(fd: number): void {
+    const bytes = Buffer.alloc(inflightSize(this.queues));
+    readSync(this.activation!.inflightFd!, bytes, { position: 0 });
+    writeSync(fd, bytes, 0, bytes.length, 0);
   }
 
   activated(activation: Activation | undefined): void {

@@ -80,6 +80,8 @@ export async function handOver(
   // An orderly stop would return chains that are now the next one's, and an exit takes time.
   old.freeze();
   if (activation) {
+    // Should the new process die before it has begun its own logs, these are what its heir needs.
+    record.copyInflightTo(activation.inflightFd);
     record.activated(activation);
     const ready = next.link.client.ready({ features: activation.features, paused: record.paused });
     await ready.catch(() => next.kill('did not take over'));
