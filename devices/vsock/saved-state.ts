@@ -7,7 +7,7 @@ export const MAX_SAVED = 4 * MAX_CONNECTIONS;
 /** The host's sockets cannot be saved, so this is only what it takes to end connections cleanly. */
 export interface SavedState {
   readonly nextPort: number;
-  /** The guest's port and the host's, of each connection that no transport reset will end. */
+  /** The guest's port and the host's, of each connection that the guest may take to be open. */
   readonly connections: readonly (readonly [number, number])[];
 }
 

@@ -66,11 +66,12 @@ export function vsockDevice(
     changed.notify();
   }, 1000).unref();
 
-  // QEMU keeps the event queue to itself. There, the next process has to reset each connection.
+  // The next process resets each connection by a packet. A transport reset is not enough: it misses
+  // one whose answer the guest has yet to read, and QEMU keeps the event queue to itself.
   let running: Device | undefined;
   const hasEvents = (): boolean => running?.isQueueEnabled(Queue.Event) ?? false;
   switchboard.onOpening = () => {
-    if (running && !hasEvents()) void context?.checkpoint();
+    if (running) void context?.checkpoint();
   };
 
   /** The host's sockets did not outlive the last process, or come with the snapshot. */
@@ -117,7 +118,7 @@ export function vsockDevice(
     state: {
       save: (): SavedState => ({
         nextPort: switchboard.nextPort,
-        connections: hasEvents() ? [] : switchboard.portsInUse.slice(0, MAX_SAVED),
+        connections: switchboard.portsInUse.slice(0, MAX_SAVED),
       }),
       restore(saved) {
         const { nextPort, connections } = checkState(saved);

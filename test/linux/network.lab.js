@@ -92,8 +92,10 @@ async function asRoot() {
   report('vsock-refused', await vsock.connect(81).catch((error) => error.code));
 
   const old = await held;
+  // A request that a kill catches in flight is served again, and would connect anew.
+  await once(old, 'data');
   killDevice(vm, '_vsock0');
-  await once(old.resume(), 'end');
+  await once(old, 'end');
   old.destroy();
   report('vsock-in-after', await dialGuest(vm, vsock, 10, 1));
   vm.send('done\n');

@@ -125,8 +125,11 @@ static void serve_with(int listener, char **command) {
   must(execvp(*command, command), *command);
 }
 
-// hold PORT: blocks in a read, and prints how that ends.
-static void hold(int fd) { puts(read(fd, block, 1) < 0 ? strerror(errno) : "no error"); }
+// hold PORT: sends a byte, blocks in a read, and prints how that ends.
+static void hold(int fd) {
+  drain(fd, block, 1);
+  puts(read(fd, block, 1) < 0 ? strerror(errno) : "no error");
+}
 
 int main(int argc, char **argv) {
   if (argc < 3) return 2;

@@ -375,7 +375,7 @@ test('a kill or a live replacement resets the connections, and new ones are take
   const { driver, pair, path } = await start({ subject: 'vsock', supervise: true });
   const offerEvent = () => driver.submit('event', chain().writable(4));
   offerEvent();
-  let { stream } = await pair();
+  let { stream, socket } = await pair();
   for (const lose of [() => process.kill(driver.pid, 'SIGKILL'), () => driver.replace()]) {
     await lose();
     expect(await readAll(stream)).toHaveLength(0);
@@ -383,7 +383,9 @@ test('a kill or a live replacement resets the connections, and new ones are take
     const next = pair();
     expect((await driver.completions('event').next()).value.written).toBe(4);
     offerEvent();
-    ({ stream } = await next);
+    // For a socket that the guest did not yet take to be connected.
+    expect((await socket.next()).op).toBe(Op.reset);
+    ({ stream, socket } = await next);
   }
   await driver[Symbol.asyncDispose]();
   expect(existsSync(path)).toBe(false);
