@@ -17,6 +17,8 @@ import { needs } from '../helpers/needs.js';
 
 function liveBytes() {
   setFlagsFromString('--expose-gc');
+  // Buffers are freed in the background, and the next collection waits for that.
+  runInNewContext('gc')();
   runInNewContext('gc')();
   const { heapUsed, external } = process.memoryUsage();
   return heapUsed + external;
