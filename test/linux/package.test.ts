@@ -40,6 +40,13 @@ test('the committed package builds from git, installs, and takes a stranger to a
   expect(existsSync(`${home}/node_modules/belltrap/proto/virtio_device.proto`)).toBe(true);
   expect(await asUser('npx belltrap demo')).toContain('Checked from the host');
 
+  // A host that the built addon does not fit compiles its own, or says what is missing.
+  await asUser('echo foreign > node_modules/belltrap/dist/native/belltrap.node');
+  expect(await asUser('! npx belltrap demo')).toContain("run 'npm rebuild belltrap'");
+  expect(await asUser('! npm rebuild belltrap')).toContain('install a C toolchain');
+  await asUser('CC=cc npm rebuild belltrap');
+  expect(await asUser('npx belltrap demo')).toContain('Checked from the host');
+
   const project = `${home}/my-device`;
   await asUser('npx belltrap new my-device && cd my-device && npm install');
   for (const page of ['README.md', 'docs/tutorial.md']) extractCode(page, project);
