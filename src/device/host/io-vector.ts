@@ -9,6 +9,7 @@ export const IOV_MAX = 1024;
 
 const IoVec = struct({ base: field.u53, length: field.u53 });
 const { base: BASE, length: LENGTH } = IoVec.offsets;
+const MAX_RUN = 2 ** 30;
 const SPARE_LIMIT = 512;
 const spares: IoVector[] = [];
 
@@ -18,6 +19,8 @@ export class IoVector {
   /** The bytes in the `count` entries. */
   length = 0;
   address = 0;
+  /** How many ranges those hold. */
+  private taken = 0;
   private capacity = 0;
   private view = new DataView(new ArrayBuffer(0));
   private pinned: readonly DeviceRange[] | undefined = undefined;
@@ -26,11 +29,11 @@ export class IoVector {
   static pin(ranges: readonly DeviceRange[]): IoVector {
     const vector = (spares.pop() ?? new IoVector()).fill(ranges);
     vector.pinned = ranges;
-    for (let i = 0; i < vector.count; i++) ranges[i]!.window.mapping?.pin();
+    for (let i = 0; i < vector.taken; i++) ranges[i]!.window.mapping?.pin();
     return vector;
   }
 
-  /** Takes as many of the ranges as one call can. */
+  /** Takes as many of the ranges as one call can. Neighbours share an entry, which copies faster. */
   fill(ranges: readonly DeviceRange[]): this {
     const count = Math.min(ranges.length, IOV_MAX);
     if (count > this.capacity) {
@@ -40,24 +43,33 @@ export class IoVector {
     }
     const { view } = this;
     let total = 0;
-    for (let i = 0, at = 0; i < count; i++, at += IoVec.size) {
+    let at = -IoVec.size;
+    let run = 0;
+    let end = NaN;
+    for (let i = 0; i < count; i++) {
       const { window, offset, length } = ranges[i]!;
       if (offset + length > window.bytes.length) {
         throw new MemoryError('BAD_RANGE', "a range's memory has been removed");
       }
       const base = window.hostAddress + offset;
-      view.setUint32(at + BASE, base >>> 0, true);
-      view.setUint32(at + BASE + 4, (base / 2 ** 32) >>> 0, true);
-      view.setUint32(at + LENGTH, length, true);
+      if (base !== end || run + length > MAX_RUN) {
+        at += IoVec.size;
+        run = 0;
+        view.setUint32(at + BASE, base >>> 0, true);
+        view.setUint32(at + BASE + 4, (base / 2 ** 32) >>> 0, true);
+      }
+      view.setUint32(at + LENGTH, (run += length), true);
+      end = base + length;
       total += length;
     }
-    this.count = count;
+    this.taken = count;
+    this.count = at / IoVec.size + 1;
     this.length = total;
     return this;
   }
 
   release(): void {
-    for (let i = 0; i < this.count; i++) this.pinned![i]!.window.mapping?.unpin();
+    for (let i = 0; i < this.taken; i++) this.pinned![i]!.window.mapping?.unpin();
     this.pinned = undefined;
     if (spares.length < SPARE_LIMIT) spares.push(this);
   }
