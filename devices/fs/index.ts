@@ -42,7 +42,7 @@ const options = {
   gid: option.integer({ description: "the guest's group for your files", max: MAX_ID, default: 0 }),
   xattr: option.flag({ description: 'share extended attributes named user.*' }),
   setuid: option.flag({ description: 'let the guest make set-user-ID and set-group-ID files' }),
-  numQueues: option.integer({ description: 'request queues', min: 1, max: 256, default: 1 }),
+  numQueues: option.integer({ description: 'request queues', min: 1, max: 255, default: 1 }),
   queueSize: option.queueSize({
     description: 'slots in each queue',
     min: 16,

@@ -1,12 +1,10 @@
 import { messageOf } from '../base/errors.js';
 import { checkQueueSize } from '../queue/layout.js';
 import type { DeviceSpec } from './define-device.js';
-import { type DeviceDescription, type QueueSpec, RingFeature } from './device-types.js';
+import { type DeviceDescription, MAX_QUEUES, type QueueSpec, RingFeature } from './device-types.js';
 import { DeviceError } from './errors.js';
 
 const DEFAULT_QUEUE_SIZE = 256;
-/** vhost-user numbers queues with eight bits. */
-export const MAX_QUEUES = 256;
 const RING_FEATURES = RingFeature.IndirectDesc | RingFeature.EventIdx | RingFeature.Version1;
 /** Bits 24 to 49 belong to rings and transports (virtio 1.2, section 2.2). */
 const RESERVED_FEATURES = (1n << 50n) - (1n << 24n);

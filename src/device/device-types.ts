@@ -73,3 +73,6 @@ export interface QueueSpec {
  * running; or its state was restored.
  */
 export type RunCause = 'driver' | 'recovery' | 'restore';
+
+/** The most queues of one device: vhost-user numbers them with eight bits. */
+export const MAX_QUEUES = 256;

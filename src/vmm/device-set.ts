@@ -5,7 +5,7 @@ import type { DeviceSpec } from './config/device-table.js';
 import type { MachineListener } from './machine.js';
 import { settleAll } from '../base/settle-all.js';
 import { startSupervised } from './supervised-device.js';
-import { MAX_CONFIG_SIZE, MAX_QUEUES } from './virtio/virtio-host.js';
+import { MAX_CONFIG_SIZE } from './virtio/virtio-host.js';
 
 /** A device process, and what it was started from. */
 export interface RunningDevice extends DeviceSpec {
@@ -44,11 +44,11 @@ async function startDevice(spec: DeviceSpec, listener: MachineListener): Promise
     return { ...spec, link: await VhostUserLink.connect(spec.backEnd, { id: spec.id }) };
   }
   const link = await startSupervised(spec, listener);
-  const { queues, configSize } = link.description;
-  if (queues.length <= MAX_QUEUES && configSize <= MAX_CONFIG_SIZE) return { ...spec, link };
+  const { configSize } = link.description;
+  if (configSize <= MAX_CONFIG_SIZE) return { ...spec, link };
   await link[Symbol.asyncDispose]();
-  const cause = `${spec.id} has ${queues.length} queues and ${configSize} bytes of config space`;
-  const remedy = `keep within ${MAX_QUEUES} and ${MAX_CONFIG_SIZE}`;
+  const cause = `${spec.id} has ${configSize} bytes of config space`;
+  const remedy = `keep within ${MAX_CONFIG_SIZE}`;
   throw new BelltrapError('DEVICE_TOO_LARGE', `${cause}: ${remedy}`);
 }
 

@@ -4,7 +4,7 @@ import { MiB } from '../../base/size.js';
 import { MAX_QUEUE_SIZE } from '../../queue/layout.js';
 import { FsConfig, MAX_CONFIG_SIZE } from '../../transport/vhost-user/front-end/profiles.js';
 import { PCI_SLOTS } from '../pci/pci-bus.js';
-import { MAX_QUEUES } from '../virtio/virtio-host.js';
+import { MAX_QUEUES } from '../../device/device-types.js';
 import {
   absent,
   choice,
@@ -129,7 +129,7 @@ export const NetSchema = group({
   mac: v.optional(macAddress()),
   host_mac: v.optional(macAddress()),
   mtu: v.optional(integer(68, 0xffff)),
-  num_queues: v.optional(integer(2, MAX_QUEUES), 2),
+  num_queues: v.optional(integer(2, MAX_QUEUES - 2), 2),
   queue_size: v.optional(queueSize(), 256),
   vhost_user: toggle(false),
   vhost_socket: v.optional(path()),

@@ -4,8 +4,6 @@ import type { Bus } from '../bus/bus.js';
 import type { InterruptController, LevelInterrupt } from '../interrupts/interrupt.js';
 import type { VirtioDevice } from './virtio-device.js';
 
-/** The most queues of one device: what fits the MSI-X table and the bell page. */
-export const MAX_QUEUES = 1024;
 /** The largest config space: what is left of virtio-mmio's page. */
 export const MAX_CONFIG_SIZE = 0xf00;
 
