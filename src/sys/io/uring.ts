@@ -126,16 +126,19 @@ export class Uring extends CompletionSource {
   }
 
   private readonly sendRest = (): void => {
-    if (this.unsent > 0) this.send();
+    const result = this.unsent > 0 ? this.send() : 0;
+    const busy = result === -errno.EAGAIN || result === -errno.EBUSY || result === -errno.EINTR;
+    if (!busy) check(result, 'io_uring_enter');
     this.sendScheduled = this.unsent > 0;
     if (this.sendScheduled) setImmediate(this.sendRest);
   };
 
-  private send(): void {
+  /** Never throws: what is in the ring is in flight, and stays there for `sendRest`. */
+  private send(): number {
     Atomics.store(this.words, this.params.sq.tail / 4, this.tail);
-    const sent = enter(this.fd, this.unsent);
-    const busy = sent === -errno.EAGAIN || sent === -errno.EBUSY || sent === -errno.EINTR;
-    if (!busy) this.unsent -= check(sent, 'io_uring_enter');
+    const result = enter(this.fd, this.unsent);
+    if (result > 0) this.unsent -= result;
+    return result;
   }
 }
 

@@ -34,7 +34,7 @@ const SCALARS: Readonly<Record<string, Scalar>> = {
     },
     write(writer, value) {
       // A device's counter may be any number at all.
-      const whole = typeof value === 'bigint' ? value : BigInt(wholePart(Number(value)));
+      const whole = typeof value === 'bigint' ? value : nearestUint64(Number(value));
       const [low, high] = [Number(whole & 0xffff_ffffn), Number((whole >> 32n) & 0xffff_ffffn)];
       return writer.uint64({ low, high, unsigned: true });
     },
@@ -53,8 +53,9 @@ const SCALARS: Readonly<Record<string, Scalar>> = {
   },
 };
 
-function wholePart(value: number): number {
-  return Number.isFinite(value) && value > 0 ? Math.trunc(value) : 0;
+function nearestUint64(value: number): bigint {
+  if (value >= 2 ** 64) return 2n ** 64n - 1n;
+  return value > 0 ? BigInt(Math.trunc(value)) : 0n;
 }
 
 /** Values go by name. One that a later version added stays a number. */
