@@ -17,6 +17,7 @@ const SUITES: Record<string, () => Promise<{ run: Suite }>> = {
   net: () => import('./suites/net.js'),
   vsock: () => import('./suites/vsock.js'),
   runtime: () => import('./suites/runtime.js'),
+  fairness: () => import('./suites/fairness.js'),
   process: () => import('./suites/process.js'),
   recovery: () => import('./suites/recovery.js'),
   guest: () => import('./suites/guest.js'),
