@@ -1,17 +1,20 @@
 // Runs each case of monitor.test.ts under `belltrap run`, and holds up the host's side of its talk.
+import { uptime } from 'node:os';
 import { belltrap, connectSession, report } from '../helpers/lab/inside.js';
 
+/** Before the lab's own, so that a guest that hangs still has its logs printed. */
+const DEADLINE_MS = Number(process.argv[3]);
 // Each log is printed whole afterwards, so that one console cannot break a line of the other.
-const QUIET = { echo: false };
+const quiet = () => ({ echo: false, timeout: Math.round(DEADLINE_MS - 1000 * uptime()) });
 
 for (const { name, flags, onTty } of JSON.parse(process.argv[2])) {
   const other = onTty === 'serial' ? 'console' : 'serial';
   const ends = [`--${onTty}`, 'tty', `--${other}`, 'socket=end.sock'];
-  const monitor = belltrap(['run', ...flags, ...ends], QUIET);
+  const monitor = belltrap(['run', ...flags, ...ends], quiet());
   const failed = monitor.exited().then((status) => {
     throw monitor.error(`the monitor ended early, with ${status}`);
   });
-  const socket = await Promise.race([connectSession('end.sock', QUIET), failed]);
+  const socket = await Promise.race([connectSession('end.sock', quiet()), failed]);
   const [ttyS0, hvc0] = onTty === 'serial' ? [monitor, socket] : [socket, monitor];
   try {
     // On the first boot, and again after the reboot.
