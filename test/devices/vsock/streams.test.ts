@@ -181,7 +181,9 @@ describe('streams', () => {
     await once(stream.destroy(), 'close');
     await socket.send(Op.data, { data: 'too late' });
     expect(await socket.next()).toMatchObject({ op: Op.shutdown, flags: RECEIVE });
-    await socket.send(Op.credit, { window: 100 });
+    // Every packet tells the window, and with none the device could not read on to the end.
+    socket.window = 100;
+    await socket.send(Op.credit);
     expect(String(await socket.readAll())).toBe('last words');
     expect(socket.ending).toMatchObject({ op: Op.shutdown, flags: BOTH });
   });
