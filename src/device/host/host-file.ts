@@ -146,7 +146,7 @@ export class HostFile implements AsyncDisposable {
     return this.close();
   }
 
-  /** @internal Runs a call that may take pages out of the cache, and holds the file's lock. */
+  /** @internal Runs a call that may take pages out of the cache, keeping reads off the mappings. */
   reshape(call: () => Promise<unknown>): Promise<void> {
     return this.transfers.hotPages.avoidDuring(() => this.calls.run(call));
   }

@@ -72,7 +72,7 @@ export class HotPages {
   note(position: number, length: number): void {
     if (this.mappable === false || length < PAGE_BYTES || resting || this.reshapes > 0) return;
     const index = Math.floor(position / STRETCH_BYTES);
-    const stretch = (slots[(this.firstSlot + index) & (SLOTS - 1)] ??= new HotStretch(this, index));
+    const stretch = (slots[this.slotOf(index)] ??= new HotStretch(this, index));
     if (stretch.owner !== this || stretch.index !== index) {
       if (stretch.isMapped) return;
       stretch.endPeriod();
@@ -99,9 +99,13 @@ export class HotPages {
     for (const stretch of slots) if (stretch?.owner === this) stretch.release();
   }
 
+  private slotOf(index: number): number {
+    return (this.firstSlot + index) & (SLOTS - 1);
+  }
+
   private stretchAt(position: number): HotStretch | undefined {
     const index = Math.floor(position / STRETCH_BYTES);
-    const stretch = slots[(this.firstSlot + index) & (SLOTS - 1)];
+    const stretch = slots[this.slotOf(index)];
     return stretch?.owner === this && stretch.index === index ? stretch : undefined;
   }
 
