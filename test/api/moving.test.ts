@@ -1,8 +1,8 @@
 // Snapshots and migration, as a user of the front ends meets them.
-import { existsSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Vm } from 'belltrap/vmm';
 import { eventually } from '../helpers/embedded-vm.js';
+import { isListeningAt } from '../helpers/listening.js';
 import { startMonitor, tinyVm } from '../helpers/monitor.js';
 import { needs } from '../helpers/needs.js';
 import { belltrap, CLI, launch } from '../helpers/process.js';
@@ -19,7 +19,7 @@ test('remote draws a bar on a terminal, and a VM that migrates ends its monitor'
   const copy = await startMonitor(['--restore', `source_url=${url},resume=on`]);
   const remote = ({ socket }, ...args) => belltrap(['remote', '--api-socket', socket, ...args]);
   const receiving = remote(last, 'receive-migration', `receiver_url=unix:${way}`);
-  await eventually(() => expect(existsSync(way)).toBe(true));
+  await eventually(() => expect(isListeningAt(way)).toBe(true));
   const ends = [remote(copy, 'send-migration', `destination_url=unix:${way}`), receiving, copy];
   for (const { exited } of ends) expect(await exited).toMatchObject({ status: 0, stderr: '' });
   expect(await last.state()).toBe('Running');

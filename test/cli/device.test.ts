@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, writeFileSync } from 'node:fs';
+import { readdirSync, writeFileSync } from 'node:fs';
 import { connectDevice } from 'belltrap';
 import { chain, TestDriver } from 'belltrap/testing';
 import { expect, test, vi } from 'vitest';
@@ -36,8 +36,9 @@ test("--help comes from the device's options", async () => {
 test('a live socket is refused, a stale one replaced, and SIGTERM leaves nothing', async () => {
   const cwd = scratch();
   const start = () => belltrap(['device', 'rng', '--grpc', 'unix:s'], { cwd });
+  const connect = () => vi.waitFor(() => connectDevice(`unix:${cwd}/s`));
   const first = start();
-  await vi.waitUntil(() => existsSync(`${cwd}/s`), { timeout: 30_000 });
+  await (await connect())[Symbol.asyncDispose]();
   expect(await start().exited).toMatchObject({
     status: 1,
     stderr: expect.stringContaining('in use'),
@@ -45,7 +46,7 @@ test('a live socket is refused, a stale one replaced, and SIGTERM leaves nothing
   first.child.kill('SIGKILL');
   await first.exited;
   const second = start();
-  await using device = await vi.waitFor(() => connectDevice(`unix:${cwd}/s`), { timeout: 30_000 });
+  await using device = await connect();
   expect(device.pid).toBe(second.child.pid);
   second.child.kill('SIGTERM');
   expect((await second.exited).status).toBe(0);

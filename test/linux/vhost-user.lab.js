@@ -1,9 +1,10 @@
 // Starts the back ends of vhost-user.test.ts, and the monitor on real KVM.
-import { copyFileSync, existsSync, mkdirSync } from 'node:fs';
+import { copyFileSync, mkdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { startVhostUser } from 'belltrap';
 import { belltrap, ProcessSession, report } from '../helpers/lab/inside.js';
+import { isListeningAt } from '../helpers/listening.js';
 
 const [kernel, cmdline] = process.argv.slice(2);
 const start = (command, line) =>
@@ -23,7 +24,7 @@ const first = storage();
 start('/usr/lib/qemu/virtiofsd', '--socket-path=fs.sock -o source=/lab/shared -o sandbox=chroot');
 await startVhostUser(beside('arp-device.js'), { socket: 'net.sock', mode: 'client' });
 await startVhostUser(beside('fill-device.js'), { socket: 'fill.sock', options: { fillByte: 66 } });
-while (!['disk.sock', 'fs.sock'].every((path) => existsSync(path))) await sleep(100);
+while (!['disk.sock', 'fs.sock'].every((path) => isListeningAt(path))) await sleep(100);
 
 const monitor = belltrap([
   ...['run', '--hypervisor', 'kvm', '--kernel', kernel, '--initramfs', 'initramfs'],

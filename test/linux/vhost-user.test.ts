@@ -1,9 +1,10 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { existsSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { makeImage } from '../helpers/block.js';
 import { bootQemu, FAST_BOOT, linuxGuest, needs, runInLab } from '../helpers/lab/index.js';
 import { startQemu } from '../helpers/lab/qemu.js';
+import { isListeningAt } from '../helpers/listening.js';
 import { belltrap } from '../helpers/process.js';
 import { scratch } from '../helpers/scratch.js';
 
@@ -14,7 +15,7 @@ const until = (check) => vi.waitFor(check, { timeout: 120_000, interval: 100 });
 
 async function device(args, socket = `${scratch()}/vhost`) {
   const running = belltrap(['device', ...args, '--vhost-user', socket], { timeout: 500_000 });
-  await until(() => expect(existsSync(socket)).toBe(true));
+  await until(() => expect(isListeningAt(socket)).toBe(true));
   return { ...running, socket };
 }
 

@@ -1,8 +1,8 @@
 // Real TAPs, each in a network namespace of its own.
-import { existsSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { connectDevice, field } from 'belltrap';
 import { chain } from 'belltrap/testing';
+import { isListeningAt } from '../../helpers/listening.js';
 import { needs } from '../../helpers/needs.js';
 import { bits, GUEST_MAC, mac, NetGuest, netHeader, u16 } from '../../helpers/net.js';
 import { networkNamespace } from '../../helpers/netns.js';
@@ -28,7 +28,7 @@ function launchCard(space, args, { wrapper = [], ...options } = {}) {
 async function startCard(space, args, { settings, ...options } = {}) {
   const card = launchCard(space, ['--mac', GUEST_MAC, ...args], options);
   await expect
-    .poll(() => existsSync(card.socket) || card.output.stderr, { timeout: 30_000 })
+    .poll(() => card.output.stderr || isListeningAt(card.socket, card.child.pid))
     .toBe(true);
   const guest = await NetGuest.start(await connectDevice(`unix:${card.socket}`), settings);
   return { ...card, guest };

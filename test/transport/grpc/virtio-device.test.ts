@@ -12,6 +12,7 @@ import { rpcService } from '../../../src/transport/grpc/rpc-service.js';
 import { makeImage } from '../../helpers/block.js';
 import { belltrap, launch, ROOT } from '../../helpers/process.js';
 import { scratch } from '../../helpers/scratch.js';
+import { isListeningAt } from '../../helpers/listening.js';
 
 const pathOf = (device) => device.address.slice('unix:'.length);
 const config = { size: 8, descriptorTable: 0n, availableRing: 0x1000n, usedRing: 0x2000n };
@@ -134,7 +135,7 @@ test('a Python client, generated from proto/, completes block requests with no f
   ]);
   belltrap(['device', 'block', '--path', image, '--grpc', `unix:${folder}/s`]);
   expect((await protoc.exited).status).toBe(0);
-  await vi.waitUntil(() => existsSync(`${folder}/s`), { timeout: 30_000 });
+  await vi.waitUntil(() => isListeningAt(`${folder}/s`));
   const args = [
     `${ROOT}test/fixtures/grpc_client.py`,
     folder,

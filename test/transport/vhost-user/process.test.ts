@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { blockProfile } from '../../../src/transport/vhost-user/front-end/profiles.js';
 import { VhostUserLink } from '../../../src/transport/vhost-user/front-end/vhost-user-link.js';
 import { dataOf, makeImage, readRequest, statusOf, writeRequest } from '../../helpers/block.js';
+import { isListeningAt } from '../../helpers/listening.js';
 import { belltrap } from '../../helpers/process.js';
 import { scratch } from '../../helpers/scratch.js';
 import { captureWarnings, eventually, FrontEnd, Guest } from '../../helpers/vhost.js';
@@ -20,7 +21,7 @@ const drive = async (socket, queues = 1, mode = undefined) => {
 test('1,000 connections leave descriptors and mappings flat, and SIGTERM ends it cleanly', async () => {
   const socket = `${scratch()}/vhost`;
   const { child, exited } = disk(makeImage(), socket, '--poll-us', '0');
-  await eventually(() => expect(existsSync(socket)).toBe(true));
+  await eventually(() => expect(isListeningAt(socket)).toBe(true));
   const visit = async () => {
     using guest = new Guest();
     using front = new FrontEnd(socket);
