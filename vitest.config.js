@@ -47,7 +47,8 @@ export default defineConfig({
           name: 'linux',
           include: ['test/linux/**/*.test.ts'],
           globalSetup: ['test/helpers/lab/fetch-all.ts'],
-          testTimeout: 600_000,
+          // Past the lab's own deadline, which shows the log.
+          testTimeout: 960_000,
           hookTimeout: 900_000,
           maxWorkers: 2,
         },

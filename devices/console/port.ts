@@ -5,9 +5,10 @@ import { type CharEnd, type DescChain, type Device, ReadableChain, WritableChain
 const PIECE = 256 * 1024;
 /**
  * Linux offers receive buffers just before its port exists, and discards what arrives in between.
- * Nothing tells a one-port device when that is over, so input waits this long after the first buffer.
+ * Nothing tells a one-port device when that is over, so input waits this long after the first buffer:
+ * longer on a host where this process was slow to start, as the guest is then slow too.
  */
-const DRIVER_SETTLE_MS = 200;
+const DRIVER_SETTLE_MS = Math.max(200, performance.now() / 2);
 
 /** Moves bytes between the queues and the host's end. Chains are taken only when they can be served. */
 export class Port {

@@ -61,6 +61,12 @@ function fdsOf(request: unknown = {}): number[] {
   return [...fds, ...cards.flatMap((card) => fdsOf(card))];
 }
 
+/** Events come by another connection than the answer, which can overtake them. */
+const CLOSING_EVENTS: Partial<Record<CommandName, readonly string[]>> = {
+  'vm.snapshot': ['snapshotted'],
+  'vm.send-migration': MIGRATION_ENDS,
+};
+
 /** Shows progress on a terminal. A migration is followed to its end, to exit by its outcome. */
 async function callAndFollow(
   client: ApiClient,
@@ -68,22 +74,23 @@ async function callAndFollow(
   request: unknown,
 ): Promise<void> {
   using bar = process.stderr.isTTY ? new ProgressBar(process.stderr) : undefined;
+  const ends = CLOSING_EVENTS[name] ?? [];
   let conclude: (event?: VmmEvent) => void;
   const outcome = new Promise<VmmEvent | undefined>((resolve) => (conclude = resolve));
   const feed = await client
     .watch((event) => {
       bar?.show(event);
-      if (MIGRATION_ENDS.includes(event.event)) conclude(event);
+      if (ends.includes(event.event)) conclude(event);
     })
     .catch((error: unknown) => {
       // Cloud Hypervisor has no route for events.
       if (codeOf(error) !== 'REFUSED') throw error;
     });
   await client.call(name, request, fdsOf(request));
-  if (name !== 'vm.send-migration' || !feed) return;
+  if (ends.length === 0 || !feed) return;
   void feed.ended.then(() => conclude());
   const last = await outcome;
-  if (last?.event === 'migration-finished') return;
+  if (name !== 'vm.send-migration' || last?.event === 'migration-finished') return;
   const reason = last ? (last.properties?.reason ?? "see the monitor's log") : 'the monitor ended';
   throw new ApiError('REFUSED', `the migration failed: ${reason}`);
 }

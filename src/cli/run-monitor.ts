@@ -29,13 +29,13 @@ async function announcePtys(loop: ControlLoop): Promise<void> {
 function attendToConsole(loop: ControlLoop): void {
   let raw: Disposable | undefined;
   loop.events.subscribe(({ source, event, properties }) => {
-    log.info([source, event, ...Object.values(properties ?? {})].join(' '));
+    const starts = STARTS.includes(event);
+    if (starts && loop.config?.console.mode === 'Tty') raw = rawTerminal(0);
     // By now no device is left that could change the terminal again.
     if (event === 'shutdown') raw?.[Symbol.dispose]();
-    if (!STARTS.includes(event)) return;
-    if (loop.config?.console.mode === 'Tty') raw = rawTerminal(0);
+    log.info([source, event, ...Object.values(properties ?? {})].join(' '));
     // The VM may be gone again before its turn comes.
-    announcePtys(loop).catch(() => undefined);
+    if (starts) announcePtys(loop).catch(() => undefined);
   });
 }
 

@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Condition } from '../base/condition.js';
 import { settlesWithin } from '../base/deadline.js';
 import { BelltrapError, reasonOf, UsageError } from '../base/errors.js';
@@ -101,9 +102,11 @@ export class CharEnd implements Disposable, AsyncDisposable {
   /** Closes once the reader has taken the output, or has stopped taking it. */
   async [Symbol.asyncDispose](): Promise<void> {
     const drained = this.drained();
-    let left;
-    do left = this.backlog.length;
-    while (!(await settlesWithin(drained, LINGER_MS)) && this.backlog.length < left);
+    for (let left = Infinity; this.backlog.length < left; await nextTurn()) {
+      left = this.backlog.length;
+      // If it was we who stalled, the reader's progress shows only in the turn that follows.
+      if (await settlesWithin(drained, LINGER_MS)) break;
+    }
     this[Symbol.dispose]();
   }
 

@@ -70,7 +70,8 @@ function removeStale(path: string, kind: SocketKind): void {
   try {
     closeSync(connectUnix(path, kind));
   } catch (error) {
-    if (codeOf(error) === 'ECONNREFUSED') {
+    // Its last owner's warden may remove it at this very moment.
+    if (codeOf(error) === 'ECONNREFUSED' || codeOf(error) === 'ENOENT') {
       rmSync(path, { force: true });
       return;
     }

@@ -141,12 +141,17 @@ test('top, trace and /metrics watch a busy guest through the API socket', async 
     socket,
   ]);
   await vi.waitFor(() => expect(vm.output.stdout).toContain('disk: running'), patiently);
-  const [top, trace, wrong] = await Promise.all([
-    belltrap(['top', '--api-socket', socket, '--count', '1', '--interval-ms', '500']).exited,
+  const top = belltrap(['top', '--api-socket', socket, '--interval-ms', '500']);
+  const [once, trace, wrong] = await Promise.all([
+    belltrap(['top', '--api-socket', socket, '--count', '1', '--interval-ms', '100']).exited,
     belltrap(['trace', '--api-socket', socket, '--device', '_disk0', '--count', '8']).exited,
     belltrap(['trace', '--api-socket', socket, '--device', 'disk0']).exited,
   ]);
-  expect(top.stdout).toMatch(/^_disk0 +\d+ +[1-9]/m);
+  expect(once.stdout.match(/^_disk0 /gm)).toHaveLength(1);
+  // One flush can last for a whole interval.
+  await vi.waitFor(() => expect(top.output.stdout).toMatch(/^_disk0 +\d+ +[1-9]/m));
+  top.child.kill('SIGTERM');
+  expect((await top.exited).status).toBe(0);
   expect(trace.stdout).toMatch(/write sector \d+ \+1 → ok/);
   expect(wrong).toMatchObject({
     status: 2,

@@ -8,9 +8,9 @@ import { landlockVersion } from '../../src/sys/confine/landlock.js';
 import { createMemfd } from '../../src/sys/memfd.js';
 import { makeImage } from '../helpers/block.js';
 import { belltrap, launch, ROOT } from '../helpers/process.js';
-import { isRunning } from '../helpers/processes.js';
+import { descriptorTargets, isRunning } from '../helpers/processes.js';
 import { scratch } from '../helpers/scratch.js';
-import { descriptorTargets, readThreadFiles } from '../../src/sys/proc.js';
+import { readThreadFiles } from '../../src/sys/proc.js';
 
 const PROBE = `${ROOT}test/fixtures/probe-device.js`;
 const [PTRACE_SEIZE, F_SETOWN, TIOCSTI, CLONE_NEWUSER] = [0x4206, 8, 0x5412, 0x1000_0000];

@@ -1,4 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
+import { openDescriptors } from '../../src/sys/proc.js';
 
 function readProc(path) {
   try {
@@ -18,4 +19,16 @@ export function childrenOf(pid, pattern = /./) {
   return pids
     .filter((each) => isChild(each) && pattern.test(readProc(`${each}/cmdline`)))
     .map(Number);
+}
+
+/** What each of a process's descriptors is open on, past standard error. */
+export const descriptorTargets = (pid) => [...openDescriptors(pid).values()];
+
+/**
+ * Gives a function that lists the descriptors opened since, and still open. A count would be
+ * thrown by those of an earlier test, which may still be closing.
+ */
+export function followDescriptors() {
+  const before = openDescriptors();
+  return () => [...openDescriptors()].filter(([fd, target]) => before.get(fd) !== target);
 }

@@ -1,6 +1,6 @@
 // Runs Linux with its virtio console on a terminal, as a user would.
 import { writeFileSync } from 'node:fs';
-import { ProcessSession, report } from '../helpers/lab/inside.js';
+import { LAB_DEADLINE_MS, ProcessSession, report } from '../helpers/lab/inside.js';
 
 const [kernel, cmdline] = process.argv.slice(2);
 const guest = `--kernel '${kernel}' --initramfs initramfs --cmdline '${cmdline}' --memory size=256M`;
@@ -10,7 +10,7 @@ writeFileSync(
   node "$CHECKOUT/dist/cli.cjs" run ${guest}; status=$?
   stty -g | cmp - before && exit $status`,
 );
-const options = { timeout: 300_000, echo: true };
+const options = { timeout: LAB_DEADLINE_MS, echo: true };
 const terminal = new ProcessSession('script', ['-qec', 'sh session.sh', '/dev/null'], options);
 
 terminal.send('typed-ahead\n');

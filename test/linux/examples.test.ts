@@ -65,7 +65,8 @@ test('the packet filter lets one port through, and tshark reads the trace', asyn
       ip link set eth0 up; ip address add 192.0.2.2/24 dev eth0
       echo waiting; read -r go
       ping -c 1 -W 30 -s 1400 192.0.2.1
-      for port in 80 81; do echo "port $port: $(nc -w 4 192.0.2.1 $port </dev/null 2>/dev/null)."; done`,
+      dial() { echo "port $1: $(nc -w $2 192.0.2.1 $1 </dev/null 2>/dev/null)."; }
+      dial 80 60; dial 81 4`,
   });
   const servers =
     "for (const port of [80, 81]) require('net').createServer((s) => s.end('open')).listen(port)";

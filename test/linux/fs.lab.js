@@ -26,7 +26,7 @@ await loop.send('vm.create', {
   components: [{ module: example }],
 });
 await loop.send('vm.boot');
-const guest = await connectSession('serial.sock', { timeout: 900_000 });
+const guest = await connectSession('serial.sock');
 const pid = async () => (await loop.send('vm.info')).device_tree.work.pid;
 
 if (onKvm) {

@@ -17,7 +17,7 @@ await curl('vm.create', {
   console: { mode: 'Off' },
 });
 await curl('vm.boot');
-const guest = await connectSession('serial.sock', { timeout: 900_000 });
+const guest = await connectSession('serial.sock');
 await guest.result('booted');
 
 report('added', await curl('vm.add-disk', { path: 'disk' }));

@@ -47,7 +47,6 @@ test('curl takes Linux from create to delete, as devices, vCPUs and memory come 
   const { results, log } = await runInLab({
     node: 'test/linux/hot-plug.lab.js',
     args: [JSON.stringify({ kernel: guest.elf, initramfs: 'initramfs', cmdline })],
-    timeout: 900_000,
     files: { initramfs: guest.initramfs },
   });
   expect(log).not.toMatch(/belltrap.*warning: (?!this kernel has no)|ACPI (BIOS )?(Error|Warning)/);
@@ -72,4 +71,4 @@ test('curl takes Linux from create to delete, as devices, vCPUs and memory come 
     button: '1 116',
     status: '0',
   });
-}, 960_000);
+});

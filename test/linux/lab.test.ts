@@ -1,7 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { PassThrough } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { bootQemu, linuxGuest, needs, runInLab } from '../helpers/lab/index.js';
+import { Session } from '../helpers/lab/session.js';
 
 test('a guest under QEMU has modules and host programs, talks, obeys QMP, and fails at a panic', async (t) => {
   needs(t, 'qemu-system-x86_64', 'fio');
@@ -42,4 +45,22 @@ test('the lab has KVM, this Node and the checkout, and passes files both ways', 
   });
   expect(results).toEqual({ kvm: 'ok', checkout: 'ok', node: process.version });
   expect(readFileSync(join(folder, 'answer'), 'utf8')).toBe('pong');
+});
+
+test('a result that arrives in pieces is not broken by another writer, in the log or the echo', async () => {
+  const [output, errors, echoed] = [new PassThrough(), new PassThrough(), []];
+  const echo = vi.spyOn(process.stdout, 'write').mockImplementation((text) => echoed.push(text));
+  onTestFinished(() => echo.mockRestore());
+  const session = new Session(output, new PassThrough(), { echo: true });
+  session.listenAside(errors);
+  for (const [stream, text] of [
+    [output, '@@name=va'],
+    [errors, 'a warning\n'],
+    [output, 'lue@@\r\nprompt?'],
+  ]) {
+    stream.write(text);
+    await nextTurn();
+  }
+  expect(session.log).toBe('@@name=value@@\na warning\nprompt?');
+  expect(echoed).toEqual(['@@name=value@@\na warning\n']);
 });

@@ -4,12 +4,12 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { startMonitor } from '../helpers/lab/api.js';
-import { report, Session } from '../helpers/lab/inside.js';
+import { LAB_DEADLINE_MS, report, Session } from '../helpers/lab/inside.js';
 
 const MiB = 2 ** 20;
 
 /** Waits until a device's counters are as wanted, and gives them. */
-async function counters(monitor, id, wanted = () => true) {
+async function counters(monitor, id, wanted = (all) => 'requests' in all) {
   for (; ; await sleep(2000)) {
     const all = (await monitor.api('vm.counters'))[id];
     if (wanted(all)) return all;
@@ -69,7 +69,7 @@ await verifies(restored);
 report('resets.restored', (await counters(restored, '_vsock0')).transport_resets);
 const socket = connect(7, '10.8.0.2');
 await once(socket, 'connect');
-const echo = new Session(socket, socket, { timeout: 900_000 });
+const echo = new Session(socket, socket, { timeout: LAB_DEADLINE_MS });
 const talk = (word) => (echo.send(`${word}\n`), echo.expect(word));
 await talk('before');
 

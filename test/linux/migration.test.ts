@@ -54,7 +54,6 @@ test('Linux under fio, with every device, is snapshotted, restored, and moved th
     args: [JSON.stringify({ kernel: guest.elf, initramfs: 'initramfs', cmdline })],
     files: { initramfs: guest.initramfs },
     memory: 3072,
-    timeout: 1_500_000,
   });
   expect(log).not.toMatch(/belltrap.*warning: (?!this kernel has no)/);
   expect(results, log).toMatchObject({
@@ -75,4 +74,4 @@ test('Linux under fio, with every device, is snapshotted, restored, and moved th
     complaints: 'none',
     console: 'before after ',
   });
-}, 1_560_000);
+});

@@ -1,9 +1,9 @@
 // Runs each case of monitor.test.ts under `belltrap run`, and holds up the host's side of its talk.
 import { uptime } from 'node:os';
-import { belltrap, connectSession, report } from '../helpers/lab/inside.js';
+import { belltrap, connectSession, LAB_DEADLINE_MS, report } from '../helpers/lab/inside.js';
 
 /** Before the lab's own, so that a guest that hangs still has its logs printed. */
-const DEADLINE_MS = Number(process.argv[3]);
+const DEADLINE_MS = LAB_DEADLINE_MS - 30_000;
 // Each log is printed whole afterwards, so that one console cannot break a line of the other.
 const quiet = () => ({ echo: false, timeout: Math.round(DEADLINE_MS - 1000 * uptime()) });
 

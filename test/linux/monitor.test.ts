@@ -11,7 +11,6 @@ import { scratch } from '../helpers/scratch.js';
 
 /** Two vCPUs take turns on the lab's one CPU, so most cases start the second from the script. */
 const LATE_CPU = 'maxcpus=1';
-const DEADLINE_MS = 540_000;
 
 /** Each pairing of format and transport, with the less usual paths spread over them. */
 const CASES = [
@@ -95,8 +94,7 @@ test("Debian's kernel boots, works, reboots and powers off, in each format on ea
   const names = CASES.map(({ name }) => name);
   const { results, folder, log } = await runInLab({
     node: 'test/linux/monitor.lab.js',
-    args: [JSON.stringify(jobs), `${DEADLINE_MS - 30_000}`],
-    timeout: DEADLINE_MS,
+    args: [JSON.stringify(jobs)],
     files: {
       initramfs: guest.initramfs,
       ...Object.fromEntries(names.map((name) => [name, image])),

@@ -5,22 +5,18 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { createServer, get } from 'node:http';
 import { buffer, text } from 'node:stream/consumers';
 import { vsockHost } from 'belltrap/devices/vsock';
-import { belltrap, ProcessSession, report } from '../helpers/lab/inside.js';
+import { belltrap, LAB_DEADLINE_MS, ProcessSession, report } from '../helpers/lab/inside.js';
 
 const [part, hypervisor, cmdline] = process.argv.slice(2);
-const DEADLINE = { timeout: 800_000 };
-const peer = (...args) => new ProcessSession('./peer', args, DEADLINE);
+const peer = (...args) => new ProcessSession('./peer', args, { timeout: LAB_DEADLINE_MS });
 
 /** The driver spins while it waits for a control command, which a busy lab makes look like a lock-up. */
 function boot(...devices) {
-  return belltrap(
-    [
-      ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
-      ...['--cmdline', `console=ttyS0 maxcpus=1 nosoftlockup ${cmdline} part=${part}`],
-      ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
-    ],
-    DEADLINE,
-  );
+  return belltrap([
+    ...['run', '--hypervisor', hypervisor, '--kernel', 'kernel', '--initramfs', 'initramfs'],
+    ...['--cmdline', `console=ttyS0 maxcpus=1 nosoftlockup ${cmdline} part=${part}`],
+    ...['--memory', 'size=256M', '--serial', 'tty', '--console', 'off', ...devices],
+  ]);
 }
 
 /** Kills one of the monitor's own children. */
@@ -77,8 +73,8 @@ async function asRoot() {
   await transfer(vm, 'offloads-on', '10.1.0.1');
   await transfer(vm, 'offloads-off', '10.2.0.1');
 
+  const before = received('on0');
   const during = async () => {
-    const before = received('on0');
     while (received('on0') < before + 2e6) await new Promise((wake) => setTimeout(wake, 5));
     killDevice(vm, '_net0');
   };

@@ -4,7 +4,7 @@ import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { FAST_BOOT, labFolder, linuxGuest, needs, runInLab } from '../helpers/lab/index.js';
-import { Session } from '../helpers/lab/session.js';
+import { LAB_DEADLINE_MS, Session } from '../helpers/lab/session.js';
 import { networkNamespace } from '../helpers/netns.js';
 import { ROOT } from '../helpers/process.js';
 
@@ -62,8 +62,6 @@ const LEASE = `#!/bin/sh
 /** passt copies the address of the interface with the default route. This one leads nowhere. */
 const DEAD_END = `ip tuntap add nowhere mode tap; ip address add 192.0.2.2/24 dev nowhere
   ip link set nowhere up; ip route add default via 192.0.2.1`;
-/** The lab takes minutes on a busy host. */
-const DEADLINE_MS = 900_000;
 const JOB = join(ROOT, 'test/linux/network.lab.js');
 
 let built;
@@ -81,7 +79,7 @@ async function buildFiles() {
 }
 
 async function underQemu(t, part) {
-  const space = await networkNamespace(t, { timeout: DEADLINE_MS });
+  const space = await networkNamespace(t, { timeout: LAB_DEADLINE_MS });
   const cwd = labFolder();
   const files = await (built ??= buildFiles());
   for (const [name, path] of Object.entries(files)) copyFileSync(path, join(cwd, name));
@@ -93,7 +91,7 @@ async function underQemu(t, part) {
   });
   child.stderr.pipe(process.stderr);
   const job = new Session(child.stdout, child.stdin, {
-    timeout: DEADLINE_MS,
+    timeout: LAB_DEADLINE_MS,
     echo: !!process.env.LAB_LOG,
   });
   onTestFinished(({ task }) => void (task.result?.errors && console.log(job.log)));
@@ -108,8 +106,7 @@ async function inLab(_, part) {
     mkdir /again; mount --rbind / /again; cd /again; mount --move . /
     chroot . env -C /lab setpriv --reuid=65534 --regid=65534 --clear-groups ${job}`;
   const files = await (built ??= buildFiles());
-  return (await runInLab({ shell: part === 'user' ? asNobody : job, files, timeout: DEADLINE_MS }))
-    .results;
+  return (await runInLab({ shell: part === 'user' ? asNobody : job, files })).results;
 }
 
 const HOSTS = [
@@ -117,33 +114,29 @@ const HOSTS = [
   ['on the monitor', inLab],
 ];
 
-test.for(HOSTS)(
-  'TAPs and vsock work %s, and outlive a kill',
-  { timeout: DEADLINE_MS },
-  async ([, run], t) => {
-    needs(t, 'qemu-system-x86_64', 'cc', 'ip');
-    const results = await run(t, 'tap');
-    expect(results).toMatchObject({
-      ...{ card: '52:54:00:00:00:10 1 32000', queues: 'rx-0 rx-1 tx-0 tx-1' },
-      ...{ offloads: '1111 0000', 'large-frames': '1 1', 'ping-on': 'ok', 'ping-off': 'ok' },
-      ...{ 'vsock-in': '64', 'vsock-out': 'ok', 'vsock-refused': 'ECONNREFUSED' },
-      ...{ 'vsock-http': '200 served by the guest', status: '0', left: '[]', 'taps-left': '[]' },
-    });
-    for (const [name, mebibytes] of Object.entries({
-      'offloads-on': 100,
-      'offloads-off': 100,
-      killed: 20,
-    })) {
-      expect(results[`${name}-guest`]).toMatch(new RegExp(`^(${mebibytes << 20}:\\w+ ?){2}$`));
-      expect(results[`${name}-host`]).toBe(results[`${name}-guest`]);
-    }
-    expect(results).toMatchObject({
-      // QEMU keeps the event queue, so there the connection is ended by a packet.
-      'vsock-held': run === underQemu ? 'no error' : 'Connection reset by peer',
-      ...{ 'vsock-in-after': '1', 'vsock-out-after': 'ok' },
-    });
-  },
-);
+test.for(HOSTS)('TAPs and vsock work %s, and outlive a kill', async ([, run], t) => {
+  needs(t, 'qemu-system-x86_64', 'cc', 'ip');
+  const results = await run(t, 'tap');
+  expect(results).toMatchObject({
+    ...{ card: '52:54:00:00:00:10 1 32000', queues: 'rx-0 rx-1 tx-0 tx-1' },
+    ...{ offloads: '1111 0000', 'large-frames': '1 1', 'ping-on': 'ok', 'ping-off': 'ok' },
+    ...{ 'vsock-in': '64', 'vsock-out': 'ok', 'vsock-refused': 'ECONNREFUSED' },
+    ...{ 'vsock-http': '200 served by the guest', status: '0', left: '[]', 'taps-left': '[]' },
+  });
+  for (const [name, mebibytes] of Object.entries({
+    'offloads-on': 100,
+    'offloads-off': 100,
+    killed: 20,
+  })) {
+    expect(results[`${name}-guest`]).toMatch(new RegExp(`^(${mebibytes << 20}:\\w+ ?){2}$`));
+    expect(results[`${name}-host`]).toBe(results[`${name}-guest`]);
+  }
+  expect(results).toMatchObject({
+    // QEMU keeps the event queue, so there the connection is ended by a packet.
+    'vsock-held': run === underQemu ? 'no error' : 'Connection reset by peer',
+    ...{ 'vsock-in-after': '1', 'vsock-out-after': 'ok' },
+  });
+});
 
 test.for(HOSTS)('user networking works %s, without root', async ([, run], t) => {
   needs(t, 'qemu-system-x86_64', 'cc', 'ip', 'passt', 'setpriv');

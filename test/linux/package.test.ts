@@ -55,4 +55,4 @@ test('the committed package builds from git, installs, and takes a stranger to a
   const tutorial =
     "npx belltrap demo --linux --component module=./numbers.ts,size=4M --exec 'tail -n 1 /dev/vdb'";
   expect(await asUser(tutorial, project)).toContain('sector 8191');
-}, 900_000);
+});

@@ -4,9 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { belltrap, report } from '../helpers/lab/inside.js';
 
 const [kills, ...flags] = process.argv.slice(2);
-const monitor = belltrap(['run', ...flags, '--serial', 'tty', '--console', 'off'], {
-  timeout: 580_000,
-});
+const monitor = belltrap(['run', ...flags, '--serial', 'tty', '--console', 'off']);
 monitor.exited().then((status) => {
   report('status', status);
   process.exit(0);
@@ -36,9 +34,13 @@ const killed = new Set();
 for (;;) {
   const disk = busyDisk(killed, 50_000 + 20_000 * (killed.size % 7));
   if (disk && killed.size === Number(kills)) break;
-  if (disk) process.kill(Number(disk), 'SIGKILL');
-  if (disk) killed.add(disk);
-  await sleep(disk ? 300 : 100);
+  if (disk) {
+    killed.add(disk);
+    process.kill(Number(disk), 'SIGKILL');
+    // The next one is busy with what was in flight even before it counts as started.
+    await monitor.expect('has been restarted');
+  }
+  await sleep(100);
 }
 report('kills', killed.size);
 monitor.send('enough\n');

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { FAST_BOOT, linuxGuest, needs, runInLab } from '../helpers/lab/index.js';
-import { ProcessSession } from '../helpers/lab/session.js';
+import { LAB_DEADLINE_MS, ProcessSession } from '../helpers/lab/session.js';
 import { which } from '../helpers/needs.js';
 import { ROOT } from '../helpers/process.js';
 import { scratch } from '../helpers/scratch.js';
@@ -29,7 +29,7 @@ const HYPERVISORS = {
   async qemu(args, files) {
     const flags = [...args, '--initramfs', files.initramfs, '--disk', `path=${files.disk}`];
     const session = new ProcessSession(process.execPath, [ROOT + DRIVER, ...flags], {
-      timeout: 590_000,
+      timeout: LAB_DEADLINE_MS,
     });
     onTestFinished(() => session.kill());
     await session.exited();
@@ -37,13 +37,7 @@ const HYPERVISORS = {
   },
   async kvm(args, files) {
     const flags = [...args, '--initramfs', 'initramfs', '--disk', 'path=disk'];
-    const lab = await runInLab({
-      node: DRIVER,
-      args: flags,
-      files,
-      outputs: ['disk'],
-      timeout: 590_000,
-    });
+    const lab = await runInLab({ node: DRIVER, args: flags, files, outputs: ['disk'] });
     return { ...lab, image: join(lab.folder, 'disk') };
   },
 };

@@ -28,7 +28,7 @@ await loop.send('vm.create', {
   hypervisor: 'Kvm',
 });
 await loop.send('vm.boot');
-const guest = await connectSession('serial.sock', { timeout: 500_000 });
+const guest = await connectSession('serial.sock');
 const counters = () => loop.send('vm.counters');
 
 async function until(what, condition) {

@@ -77,18 +77,21 @@ const MEMORY = `
   step flushed
 
   dd if=/dev/zero of=/mnt/fill bs=1M count=32 status=none; step filled; rm /mnt/fill; step freed
-  start=$(total)
-  step plug; report plugged $(($(total) - start))
+  blocks() { ls -d /sys/devices/system/memory/memory[0-9]* | wc -l; }
+  await() { for try in $(seq 300); do eval "$1" && return; sleep 0.3; done; }
+  start=$(total) few=$(blocks)
+  # The device knows of a change before Linux has finished with it.
+  step plug; await '[ $(($(total) - start)) -ge 131072 ]'; report plugged $(($(total) - start))
   dd if=/dev/zero of=/mnt/fill bs=1M count=16 status=none
   dd if=/dev/vda of=/mnt/copy bs=256k count=1 iflag=direct status=none
   check plugged.dma test "$(md5sum < /mnt/copy)" = "$(head -c 262144 /dev/vda | md5sum)"
   step used; rm /mnt/copy /mnt/fill
-  step unplug; report unplugged $(($(total) - start))
+  step unplug; await '[ $(blocks) = $few ]'; report unplugged $(($(total) - start))
   # Free memory in pieces too small to be reported, which only the balloon can give back.
   awk 'BEGIN { for (s = "x"; length(s) < 65536;) s = s s; for (i = 0; i < 192; i++) printf "%s", s > ("/mnt/" i % 2) }'
   rm /mnt/0
-  step inflate; report inflated $((start - $(total)))
-  step deflate; report deflated $((start - $(total)))`;
+  step inflate; await '[ $((start - $(total))) -ge 6144 ]'; report inflated $((start - $(total)))
+  step deflate; await '[ $(total) -ge $start ]'; report deflated $((start - $(total)))`;
 
 test('Linux uses qcow2, pmem, virtio-mem and the balloon on our monitor', async (t) => {
   needs(t, 'qemu-system-x86_64', 'qemu-img', 'mke2fs', 'e2fsck', 'debugfs');

@@ -3,12 +3,12 @@ import { copyFileSync, mkdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { startVhostUser } from 'belltrap';
-import { belltrap, ProcessSession, report } from '../helpers/lab/inside.js';
+import { belltrap, LAB_DEADLINE_MS, ProcessSession, report } from '../helpers/lab/inside.js';
 import { isListeningAt } from '../helpers/listening.js';
 
 const [kernel, cmdline] = process.argv.slice(2);
 const start = (command, line) =>
-  new ProcessSession(command, line.split(' '), { echo: true, timeout: 400_000 });
+  new ProcessSession(command, line.split(' '), { echo: true, timeout: LAB_DEADLINE_MS });
 const storage = () =>
   start(
     'qemu-storage-daemon',

@@ -95,8 +95,9 @@ describe.each(['socket', 'pty'])('a %s end', (mode) => {
     const program = end.pty
       ? `fs.writeFileSync('${end.pty}', fs.readFileSync('${paste}'))`
       : `net.connect('${socket}').end(fs.readFileSync('${paste}'), process.exit)`;
-    launch(process.execPath, ['-e', program]);
+    const { exited } = launch(process.execPath, ['-e', program]);
     expect((await readExact(end, MiB)).equals(numbered(MiB))).toBe(true);
+    await exited;
   });
 });
 
@@ -142,6 +143,7 @@ describe('a tty end', () => {
       left -= bytes.length;
       if (!end.write(bytes)) await end.drained();
     }
+    await end.drained();
     await end[Symbol.asyncDispose]();`;
   const echo = (length) => ['--input-type=module', '-e', ECHO, `${length}`];
 

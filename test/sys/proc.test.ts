@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { descriptorTargets, readThreadFiles } from '../../src/sys/proc.js';
+import { openDescriptors, readThreadFiles } from '../../src/sys/proc.js';
 
 vi.mock('node:fs', { spy: true });
 
@@ -12,7 +12,7 @@ test('a thread that ends between the listing and the reading is left out', () =>
 
 test("descriptors are named, but for the listing's own, which has gone", () => {
   const fd = fs.openSync('/dev/zero', 'r');
-  const targets = descriptorTargets('self');
+  const targets = [...openDescriptors().values()];
   fs.closeSync(fd);
   expect(targets).toContain('/dev/zero');
   expect(targets).not.toContain(`/proc/${process.pid}/fd`);

@@ -1,5 +1,5 @@
 // The monitor on this host's KVM, with real device processes.
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { ControlLoop } from 'belltrap/vmm';
@@ -13,6 +13,7 @@ import { needs } from '../helpers/needs.js';
 import { ROOT } from '../helpers/process.js';
 import { scratch } from '../helpers/scratch.js';
 import { pvhElf, x86 } from './fakes.js';
+import { followDescriptors } from '../helpers/processes.js';
 
 async function boot(cmdline, config = {}) {
   const folder = scratch();
@@ -52,10 +53,7 @@ test('disk requests go on completing with no exit to the monitor and no RPC', as
 
 test('two VMs in one program reboot under load with the same processes, and leave nothing', async (t) => {
   needs(t, '/dev/kvm');
-  const held = () => {
-    const maps = readFileSync('/proc/self/maps', 'utf8');
-    return [readdirSync('/proc/self/fd').length, maps.match(/belltrap-guest|kvm-vcpu/g)];
-  };
+  const mapped = () => readFileSync('/proc/self/maps', 'utf8').match(/belltrap-guest|kvm-vcpu/g);
   const exercise = async (config) => {
     const { loop, until, pids, output } = await boot('program=disk count=0', config);
     await until(/disk: running/);
@@ -66,10 +64,10 @@ test('two VMs in one program reboot under load with the same processes, and leav
     await loop.send('vm.delete');
     for (const pid of pids) expect(() => process.kill(pid, 0)).toThrow(/ESRCH/);
   };
-  const before = held();
+  const [before, opened] = [mapped(), followDescriptors()];
   const large = { memory: { size: 64 * GiB }, cpus: { boot_vcpus: 2, max_vcpus: 2 } };
   await Promise.all([exercise(large), exercise({ transport: 'Mmio' })]);
-  await vi.waitFor(() => expect(held()).toEqual(before), 10_000);
+  await vi.waitFor(() => expect([mapped(), opened()]).toEqual([before, []]));
 });
 
 test.for([

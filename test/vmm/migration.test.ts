@@ -61,6 +61,8 @@ test('a destination that cannot take the VM says why, and the source runs on wit
     expect((await sendTo(vm, url)).reason).toMatch(reason);
     expect([await next.received, await next.state()]).toEqual([expect.any(Error), 'none']);
     await goesOn(vm);
+    // Had it missed the source's last word, it would go on listening for that.
+    await next.loop[Symbol.asyncDispose]();
   }
   await expect(vm.send('vm.add-disk', { path })).rejects.toThrow(/is in use/);
   for (const [request, message] of [

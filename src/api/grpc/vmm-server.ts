@@ -22,6 +22,8 @@ const CODES = new Map([
 
 /** A client that is this many events behind has its stream ended. */
 const MAX_BACKLOG = 4096;
+/** A client on a busy host needs this long to read that the monitor is ending. */
+const LINGER_MS = 2000;
 
 function toRpcError(name: CommandName, error: unknown): RpcError {
   const other = error instanceof StateError ? 'FAILED_PRECONDITION' : 'INTERNAL';
@@ -62,7 +64,7 @@ export function serveGrpc(loop: ControlLoop, path: string): AsyncDisposable {
   for (const name of COMMAND_NAMES) {
     handlers[rpcMethodOf(name)] = (request) => answer(loop, name, request);
   }
-  const server = new RpcServer();
+  const server = new RpcServer(LINGER_MS);
   server.add(rpcService<Methods>(schema, 'belltrap.vmm.v1.Vmm'), handlers as never);
   server.listen(path);
   return server;

@@ -5,18 +5,13 @@ import { packagePath } from '../../base/package-root.js';
 import type { DeviceAccess } from '../../device/access.js';
 import { DeviceError } from '../../device/errors.js';
 import { DenialFeed } from '../../sys/confine/denials.js';
-import {
-  isRestrictedRing,
-  openDescriptors,
-  retireRing,
-  revokeDescriptor,
-} from '../../sys/confine/descriptors.js';
+import { isRestrictedRing, retireRing, revokeDescriptor } from '../../sys/confine/descriptors.js';
 import { LandlockRuleset, landlockVersion } from '../../sys/confine/landlock.js';
 import { hasSeccomp, installFilter, Verdict } from '../../sys/confine/seccomp.js';
 import { restrictThreads } from '../../sys/confine/threads.js';
 import { Warden, WardenLine } from '../../sys/confine/warden.js';
 import { ownFiles } from '../../sys/own-files.js';
-import { readThreadFiles } from '../../sys/proc.js';
+import { openDescriptors, readThreadFiles } from '../../sys/proc.js';
 import { check, errno, syscallNumber } from '../../sys/syscall.js';
 import { boundPath, isDatagram, shutDownWriting } from '../../sys/unix-socket.js';
 import { explainCall, explainPath } from './explain-denial.js';

@@ -1,5 +1,6 @@
 // What a device process is born with and does not need: variables and descriptors.
-import { openDescriptors, revokeDescriptor } from '../../sys/confine/descriptors.js';
+import { revokeDescriptor } from '../../sys/confine/descriptors.js';
+import { openDescriptors } from '../../sys/proc.js';
 import { eraseVariable } from '../../sys/confine/threads.js';
 
 /** Variables that hold no secret, and that Node or a helper program may need. */

@@ -152,6 +152,8 @@ export class Succession implements AsyncDisposable {
     const { record, lineage } = this;
     // A vhost-user front end connects when it likes, so there the process must be whole at once.
     const standby = lineage.vhostUserPath === undefined;
+    // There the socket's path is used again, so the last process's warden must be done with it.
+    if (!standby) await this.discard(this.current);
     const next = await lineage.launch(module, { standby, recovering, running: record.running });
     try {
       checkCompatible(this.description, next.link.description);

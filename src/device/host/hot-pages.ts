@@ -1,4 +1,4 @@
-import { fileSystemKind } from '../../sys/file-system-kind.js';
+import { fileSystemKind } from '../../sys/statfs.js';
 import { Copied, prepareMappedCopies } from '../../sys/mapped-copy.js';
 import { tellsOfCachedPages } from '../../sys/page-cache.js';
 import { HotStretch, PAGE_BYTES, STRETCH_BYTES } from './hot-stretch.js';

@@ -22,7 +22,7 @@ import type { Outgoing } from './schema.js';
 
 /** How long replies that are on their way get, when the server closes. */
 const CLOSE_GRACE_MS = 500;
-const LINGER_MS = 200;
+const DEFAULT_LINGER_MS = 200;
 
 /** The server's end of a stream. */
 export interface ResponseStream<Response> {
@@ -56,7 +56,8 @@ export class RpcServer implements AsyncDisposable {
   private readonly sockets = new Set<Socket>();
   private listening: { listener: Listener; path: string } | undefined;
 
-  constructor() {
+  /** When it closes, clients get `lingerMs` to hang up first. */
+  constructor(private readonly lingerMs = DEFAULT_LINGER_MS) {
     const { names } = this;
     this.add(rpcService<Health>(healthSchema, 'grpc.health.v1.Health'), {
       Check({ service }) {
@@ -113,7 +114,7 @@ export class RpcServer implements AsyncDisposable {
     const hungUp = [...this.sockets].map(
       (socket) => new Promise((done) => socket.once('close', done)),
     );
-    await settlesWithin(Promise.all(hungUp), LINGER_MS);
+    await settlesWithin(Promise.all(hungUp), this.lingerMs);
     await settlesWithin(new Promise((done) => this.server.tryShutdown(done)), CLOSE_GRACE_MS);
     for (const socket of this.sockets) socket.destroy();
   }

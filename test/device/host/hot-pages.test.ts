@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { copyFromRanges, DeviceRange, HostFile } from 'belltrap';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { fileSystemKind } from '../../../src/sys/file-system-kind.js';
+import { fileSystemKind } from '../../../src/sys/statfs.js';
 import { scratch } from '../../helpers/scratch.js';
 
 const [PAGE, PAGES] = [4096, 1024];

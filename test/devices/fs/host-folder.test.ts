@@ -6,7 +6,7 @@ import fs, { FileType, RenameFlag } from 'belltrap/devices/fs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { fuse, FuseClient, outcome, ROOT, z } from '../../helpers/fuse-client.js';
 import { scratch } from '../../helpers/scratch.js';
-import { descriptorTargets } from '../../../src/sys/proc.js';
+import { descriptorTargets } from '../../helpers/processes.js';
 
 const { Opcode } = fuse;
 

@@ -101,6 +101,8 @@ test('a TAP that root has prepared needs no privilege, and is not shared', async
   space.sh(`ip tuntap add bt0 mode tap user 0; ip address add 10.9.0.1/24 dev bt0
     ip link set bt0 address ${HOST_MAC} up`);
   const { guest } = await startCard(space, TAP, { wrapper });
+  // The kernel drops what it sends until a worker of its own has noticed the carrier.
+  await expect.poll(() => space.sh('ip link show bt0')).toMatch(/state UP/);
   guest.offer(8);
   expect(await resolveHost(guest)).toEqual(mac(HOST_MAC));
   expect(await refusal()).toContain('stop the process that has it');

@@ -6,8 +6,8 @@ import { belltrap, connectSession } from './inside.js';
 /** A session with the monitor's events and terminal, and `api(command, body)`. */
 export async function startMonitor(name, ...more) {
   const socket = `${name}.sock`;
-  const flags = ['--api-socket', socket, '--event-monitor', 'fd=1', ...more];
-  const monitor = belltrap(['run', ...flags], { timeout: 900_000 });
+  const flags = ['--api-socket', socket, '--event-monitor', 'fd=2', ...more];
+  const monitor = belltrap(['run', ...flags]);
   await connectSession(socket);
   async function api(command, body) {
     const args = ['-sS', '--fail-with-body', '--unix-socket', socket];

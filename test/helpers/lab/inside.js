@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { ProcessSession, Session } from './session.js';
+import { LAB_DEADLINE_MS, ProcessSession, Session } from './session.js';
 
-export { ProcessSession, Session };
+export { LAB_DEADLINE_MS, ProcessSession, Session };
 
 const CLI = fileURLToPath(new URL('../../../dist/cli.cjs', import.meta.url));
-const DEFAULTS = { timeout: 300_000, echo: true };
+const DEFAULTS = { timeout: LAB_DEADLINE_MS, echo: true };
 
 /** Starts the command line. Its output joins the lab's log, and so do its guest's results. */
 export function belltrap(args, options = {}) {

@@ -4,6 +4,7 @@ import { cacheFolder } from '../../../src/cli/linux/cache.js';
 import { ROOT } from '../process.js';
 import { labFolder, linuxGuest, SHELL_FUNCTIONS } from './guest.js';
 import { bootQemu } from './qemu.js';
+import { LAB_DEADLINE_MS } from './session.js';
 
 const MODULES = ['9pnet_virtio', '9p', 'kvm-amd', 'tun'];
 const MOUNT = 'mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000';
@@ -26,7 +27,9 @@ function labScript(folders, command, outputs) {
     return `mkdir -p ${quote(path)}; ${MOUNT},ro,cache=loose host${i} ${quote(path)}`;
   });
   // BusyBox's shell prefers its own tools to those on PATH, so the job gets the host's shell.
+  // The lab's kernel remarks on each guest that boots, and could break a line of results with that.
   return `set -e
+    dmesg -n 3
     ${mounts.join('\n')}
     mkdir -p /lab /run /dev/pts /dev/shm
     ln -s usr/lib usr/lib64 usr/sbin /
@@ -46,6 +49,15 @@ function labScript(folders, command, outputs) {
 }
 
 /**
+ * QEMU 7.2 can drop an interrupt request as a nested guest exits. If that was the one-shot timer's,
+ * the lab stands still until another comes. So its console is sent XON, which a terminal swallows.
+ */
+function keepAwake(machine) {
+  const timer = setInterval(() => machine.send('\x11'), 100).unref();
+  machine.child.once('close', () => clearInterval(timer));
+}
+
+/**
  * Starts the lab, a machine with a /dev/kvm that can run Linux, and in it the Node script at the
  * path `node` (from the checkout's root) or the `shell` commands. They run in /lab, which holds
  * `files` ({ name: a host path or a Buffer }). `outputs` are copied back into the result's `folder`.
@@ -58,7 +70,6 @@ export async function startLab({
   outputs = [],
   modules = [],
   memory = 2048,
-  timeout = 480_000,
 }) {
   const folder = labFolder();
   for (const [name, source] of Object.entries(files)) {
@@ -82,8 +93,9 @@ export async function startLab({
     cpu: 'max',
     cpus: 1,
     memory,
-    timeout,
+    timeout: LAB_DEADLINE_MS,
   });
+  keepAwake(machine);
   return Object.assign(machine, { folder });
 }
 

@@ -3,12 +3,18 @@ import { spawn } from 'node:child_process';
 
 const FATAL = /Kernel panic - not syncing.*\n|\bBUG: .*\n/;
 const LOG_TAIL = 12_000;
+/** For a lab and all that runs in it. Its speed varies threefold with the host's load. */
+export const LAB_DEADLINE_MS = 900_000;
+
+const endOfLines = (text) => text.lastIndexOf('\n') + 1;
 
 /** A conversation with a console. Every wait fails, with the log, at a panic or the deadline. */
 export class Session {
   /** All output so far, without carriage returns. */
   log = '';
   #cursor = 0;
+  /** What a second stream has said, and the log has yet to take. */
+  #aside = '';
   #ended = false;
   #failure;
   #waiters = new Set();
@@ -27,15 +33,34 @@ export class Session {
 
   /** Adds a stream's text to the log. */
   listen(stream) {
-    return stream.setEncoding('utf8').on('data', (data) => {
-      const text = data.replaceAll('\r', '');
-      if (this.echo) process.stdout.write(text);
-      const lineStart = this.log.lastIndexOf('\n') + 1;
-      this.log += text;
-      const fatal = FATAL.exec(this.log.slice(lineStart));
-      if (fatal) this.fail(`the guest crashed: ${fatal[0].trim()}`);
-      this.#notify();
+    return stream.setEncoding('utf8').on('data', (data) => this.#hear(data));
+  }
+
+  /** Adds a second stream's lines between those of the first, so that neither breaks the other's. */
+  listenAside(stream) {
+    stream.setEncoding('utf8').on('data', (data) => {
+      this.#aside += data;
+      this.#hear('');
     });
+  }
+
+  #hear(data) {
+    const gap = endOfLines(data);
+    const betweenLines = gap > 0 || endOfLines(this.log) === this.log.length;
+    const aside = betweenLines ? this.#aside.slice(0, endOfLines(this.#aside)) : '';
+    this.#aside = this.#aside.slice(aside.length);
+    this.#append(data.slice(0, gap) + aside + data.slice(gap));
+  }
+
+  #append(text) {
+    const lineStart = endOfLines(this.log);
+    this.log += text.replaceAll('\r', '');
+    const lines = this.log.slice(lineStart, endOfLines(this.log));
+    // Whole lines only, since other sessions and `report` write there too.
+    if (this.echo && lines) process.stdout.write(lines);
+    const fatal = FATAL.exec(lines);
+    if (fatal) this.fail(`the guest crashed: ${fatal[0].trim()}`);
+    this.#notify();
   }
 
   send(text) {
@@ -72,7 +97,8 @@ export class Session {
 
   /** An error that shows the end of the log. */
   error(reason) {
-    return new Error(`${reason}\n--- log ---\n${this.log.slice(-LOG_TAIL)}\n--- end of log ---`);
+    const tail = (this.log + this.#aside).slice(-LOG_TAIL);
+    return new Error(`${reason}\n--- log ---\n${tail}\n--- end of log ---`);
   }
 
   fail(reason) {
@@ -81,6 +107,11 @@ export class Session {
   }
 
   end() {
+    this.#append(this.#aside);
+    this.#aside = '';
+    if (this.echo && endOfLines(this.log) < this.log.length) {
+      console.log(this.log.slice(endOfLines(this.log)));
+    }
     this.#ended = true;
     clearTimeout(this.#timer);
     this.#notify();
@@ -113,7 +144,7 @@ export class ProcessSession extends Session {
     super(undefined, child.stdin, { timeout, echo });
     this.child = child;
     this.listen(child.stdout);
-    this.listen(child.stderr);
+    this.listenAside(child.stderr);
     const kill = () => this.kill();
     process.on('exit', kill);
     child.on('error', (error) => this.fail(error.message));

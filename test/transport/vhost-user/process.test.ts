@@ -1,5 +1,6 @@
 import { closeSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { connectDevice, startVhostUser } from 'belltrap';
+import { openImage } from 'belltrap/devices/block';
 import { TestDriver } from 'belltrap/testing';
 import { expect, test } from 'vitest';
 import { blockProfile } from '../../../src/transport/vhost-user/front-end/profiles.js';
@@ -92,7 +93,11 @@ test('a back end that is killed under load is replaced, and no request is lost',
       expect(statusOf(used)).toBe(0);
     }
   };
-  const successor = first.exited.then(() => disk(image, socket, ...flags));
+  const successor = first.exited.then(async () => {
+    // The lock goes only with the dead process's last I/O.
+    await eventually(async () => (await openImage(image)).close());
+    return disk(image, socket, ...flags);
+  });
   await Promise.all([...Array(8).keys()].map(writer));
   const wanted = Buffer.concat([...Array(512).keys()].map((sector) => Buffer.alloc(512, sector)));
   expect(readFileSync(image).subarray(0, wanted.length).equals(wanted)).toBe(true);

@@ -34,7 +34,7 @@ test('a front end that cannot reconnect loses nothing when the process behind a 
   expect(await waiting).toEqual(all);
 
   // With a message of the front end's unanswered.
-  await device.counters();
+  await eventually(() => expect(device.pid).toBeDefined());
   process.kill(device.pid, 'SIGKILL');
   await driver.reset();
   expect(await load()).toEqual(all);

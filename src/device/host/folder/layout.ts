@@ -1,4 +1,4 @@
-// From linux/openat2.h, linux/stat.h, linux/fcntl.h, asm-generic/statfs.h and getdents64(2).
+// From linux/openat2.h, linux/stat.h, linux/fcntl.h and getdents64(2).
 import { type Field, field } from '../../../base/field.js';
 import { struct } from '../../../base/struct.js';
 
@@ -54,18 +54,6 @@ export const Statx = struct({
   rdevMinor: u32,
   dev: wide,
   unused3: pad(112),
-});
-
-export const StatFs = struct({
-  unused0: pad(16),
-  blocks: wide,
-  freeBlocks: wide,
-  availableBlocks: wide,
-  files: wide,
-  freeFiles: wide,
-  unused1: pad(16),
-  blockSize: wide,
-  unused2: pad(40),
 });
 
 /** A name and a zero follow. */

@@ -1,7 +1,7 @@
-import { fileSystemKind } from '../../../sys/file-system-kind.js';
 import { asyncSyscall } from '../../../sys/io/thread-pool.js';
+import { fileSystemKind, StatFs } from '../../../sys/statfs.js';
 import { addressOf, syscall } from '../../../sys/syscall.js';
-import { AT_EMPTY_PATH, StatFs, Statx, STATX_BASIC_STATS } from './layout.js';
+import { AT_EMPTY_PATH, Statx, STATX_BASIC_STATS } from './layout.js';
 import type { FileStats, FolderUsage } from './types.js';
 
 const statxNow = syscall('statx');
@@ -44,8 +44,15 @@ export class Volume {
   async usage(): Promise<FolderUsage> {
     const bytes = new Uint8Array(StatFs.size);
     await fstatfs(this.fd, bytes);
-    const { blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles } = StatFs.read(bytes);
-    return { blockSize, blocks, freeBlocks, availableBlocks, files, freeFiles };
+    const counts = StatFs.read(bytes);
+    return {
+      blockSize: Number(counts.blockSize),
+      blocks: Number(counts.blocks),
+      freeBlocks: Number(counts.freeBlocks),
+      availableBlocks: Number(counts.availableBlocks),
+      files: Number(counts.files),
+      freeFiles: Number(counts.freeFiles),
+    };
   }
 
   /** An inode number that also tells apart the file systems that are mounted within the folder. */

@@ -3,8 +3,21 @@ import { struct } from '../base/struct.js';
 import { rawSyscall } from './syscall.js';
 
 const fstatfs = rawSyscall('fstatfs');
-/** The start of `struct statfs`. */
-const StatFs = struct({ type: field.u32, rest: field.pad(116) });
+const { u32, u64, pad } = field;
+
+/** From asm-generic/statfs.h. */
+export const StatFs = struct({
+  type: u32,
+  unused0: pad(12),
+  blocks: u64,
+  freeBlocks: u64,
+  availableBlocks: u64,
+  files: u64,
+  freeFiles: u64,
+  unused1: pad(16),
+  blockSize: u64,
+  unused2: pad(40),
+});
 
 /** ext4, XFS, Btrfs and F2FS, from linux/magic.h. */
 const ON_DISK = [0xef53, 0x58465342, 0x9123683e, 0xf2f52010];
