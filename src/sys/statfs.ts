@@ -3,19 +3,19 @@ import { struct } from '../base/struct.js';
 import { rawSyscall } from './syscall.js';
 
 const fstatfs = rawSyscall('fstatfs');
-const { u32, u64, pad } = field;
+const { u32, i64, pad } = field;
 
 /** From asm-generic/statfs.h. */
 export const StatFs = struct({
   type: u32,
   unused0: pad(12),
-  blocks: u64,
-  freeBlocks: u64,
-  availableBlocks: u64,
-  files: u64,
-  freeFiles: u64,
+  blocks: i64,
+  freeBlocks: i64,
+  availableBlocks: i64,
+  files: i64,
+  freeFiles: i64,
   unused1: pad(16),
-  blockSize: u64,
+  blockSize: i64,
   unused2: pad(40),
 });
 
