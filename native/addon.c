@@ -1,6 +1,8 @@
 // The module's entry point, and conversions between JavaScript values and machine words.
 #include "addon.h"
 
+#include <pthread.h>
+
 static struct export *exports_list;
 
 void add_export(struct export *entry) {
@@ -35,4 +37,16 @@ NAPI_MODULE_INIT() {
     napi_set_named_property(env, exports, entry->name, function);
   }
   return exports;
+}
+
+int start_thread(void *(*run)(void *), void *data) {
+  enum { STACK_BYTES = 1 << 17 };
+  pthread_t thread;
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, STACK_BYTES);
+  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+  int error = pthread_create(&thread, &attributes, run, data);
+  pthread_attr_destroy(&attributes);
+  return -error;
 }

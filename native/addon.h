@@ -53,6 +53,9 @@ void add_export(struct export *entry);
 int64_t to_word(napi_env env, napi_value value);
 napi_value from_word(napi_env env, int64_t word);
 
+// Starts a detached thread with a small stack. Gives 0 or -errno.
+int start_thread(void *(*run)(void *), void *data);
+
 static inline int64_t or_errno(int64_t result) { return result == -1 ? -errno : result; }
 
 static inline int64_t now_ns(void) {

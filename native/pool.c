@@ -1,7 +1,6 @@
 // Threads that make blocking system calls for JavaScript, which fills and drains the shared
 // `struct pool` itself (src/sys/io/thread-pool.ts declares the same layout).
 #include <linux/futex.h>
-#include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
 #include <sys/eventfd.h>
@@ -10,7 +9,7 @@
 
 #include "addon.h"
 
-enum { SLOTS = 256, STACK_BYTES = 1 << 17 };
+enum { SLOTS = 256 };
 
 struct job {
   double call[7];  // the number, then the arguments
@@ -65,12 +64,5 @@ static void *work(void *data) {
 
 // Adds a thread to the pool at this address, which must stay mapped for good.
 EXPORT(poolAddThread, 1) {
-  pthread_t thread;
-  pthread_attr_t attributes;
-  pthread_attr_init(&attributes);
-  pthread_attr_setstacksize(&attributes, STACK_BYTES);
-  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-  int error = pthread_create(&thread, &attributes, work, (void *)(intptr_t)to_word(env, argv[0]));
-  pthread_attr_destroy(&attributes);
-  return from_word(env, -error);
+  return from_word(env, start_thread(work, (void *)(intptr_t)to_word(env, argv[0])));
 }

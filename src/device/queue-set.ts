@@ -8,6 +8,7 @@ import { Queue } from '../queue/queue.js';
 import { Hold, QueueRunner } from '../queue/queue-runner.js';
 import type { QueueConfig, QueueState } from '../queue/queue-state.js';
 import type { RequestMeter } from '../queue/request-meter.js';
+import { settleInterrupts } from '../sys/interrupts/interrupt-line.js';
 import { type QueueSpec, RingFeature, type SavedDevice } from './device-types.js';
 import type { DriverNotify } from './driver-notify.js';
 import { DeviceError } from './errors.js';
@@ -125,6 +126,8 @@ export class QueueSet {
       runner.flush();
       runner.frozen = true;
     }
+    // The monitor is about to save its interrupt controller.
+    settleInterrupts();
   }
 
   resume(): void {

@@ -1,3 +1,4 @@
+import { countCompleted, settleInterrupts } from '../sys/interrupts/interrupt-line.js';
 import { type Pollable, poller, PollWindow } from '../sys/poller.js';
 import type { DescChain } from './desc-chain.js';
 import { type ChainError, QueueError } from './errors.js';
@@ -77,6 +78,7 @@ export class QueueRunner implements Pollable {
   stop(): number | undefined {
     const { queue } = this;
     this.flush();
+    settleInterrupts();
     this.queue = this.running = undefined;
     this.settle();
     return queue?.close();
@@ -175,6 +177,7 @@ export class QueueRunner implements Pollable {
   /** Publishes what has been returned, and interrupts the driver if it asks for that. */
   flush(): void {
     if (this.frozen || (this.holds & Hold.Unmapped) !== 0) return;
+    countCompleted(this.queue?.unannounced ?? 0);
     const wanted = this.queue?.prepareKick() === true;
     if (wanted) {
       this.counters.interrupts++;

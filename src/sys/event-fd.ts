@@ -11,6 +11,11 @@ const words = new BigUint64Array([1n, 0n]);
 const ONE = addressOf(words);
 const SINK = ONE + words.BYTES_PER_ELEMENT;
 
+export function signalEventFd(fd: number): void {
+  // The only failure of an open eventfd is a full counter, which is a signal already.
+  write(fd, ONE, words.BYTES_PER_ELEMENT);
+}
+
 /** An eventfd: a bell, or an interrupt line. Owns its descriptor. */
 export class EventFd implements Disposable {
   private descriptor: number;
@@ -28,8 +33,7 @@ export class EventFd implements Disposable {
   }
 
   signal(): void {
-    // The only failure of an open eventfd is a full counter, which is a signal already.
-    write(this.descriptor, ONE, words.BYTES_PER_ELEMENT);
+    signalEventFd(this.descriptor);
   }
 
   /** Clears the counter, and says whether it had been signalled. */

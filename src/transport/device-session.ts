@@ -7,8 +7,8 @@ import { noSuchQueue } from '../device/queue-set.js';
 import type { InflightLog } from '../queue/inflight-log.js';
 import { InflightRegion } from '../queue/inflight-region.js';
 import type { QueueConfig } from '../queue/queue-state.js';
-import { EventFd } from '../sys/event-fd.js';
 import { duplicate } from '../sys/fd.js';
+import { InterruptLine } from '../sys/interrupts/interrupt-line.js';
 import type { SharedRegion } from './device-link.js';
 
 /** What `Start` gives. The descriptors stay the caller's. */
@@ -42,11 +42,11 @@ export class DeviceSession {
       const inflight = inflightFd === undefined ? undefined : new InflightRegion(inflightFd, specs);
       const logs = inflight && this.keep(inflight).logs;
       this.logs = logs ?? [];
-      const interrupts: (EventFd | undefined)[] = [];
+      const interrupts: (InterruptLine | undefined)[] = [];
       const bells: [number, number][] = [];
       for (const { index, bellFd, interruptFd } of byIndex) {
         if (interruptFd !== undefined)
-          interrupts[index] = this.keep(new EventFd(duplicate(interruptFd)));
+          interrupts[index] = this.keep(new InterruptLine(duplicate(interruptFd)));
         if (bellFd !== undefined) bells.push([index, duplicate(bellFd)]);
       }
       this.builder = host.prepare({

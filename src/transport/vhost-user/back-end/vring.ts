@@ -2,6 +2,7 @@ import type { InflightLog } from '../../../queue/inflight-log.js';
 import type { QueueConfig } from '../../../queue/queue-state.js';
 import { EventFd } from '../../../sys/event-fd.js';
 import { duplicate } from '../../../sys/fd.js';
+import { InterruptLine } from '../../../sys/interrupts/interrupt-line.js';
 import { VhostUserError } from '../protocol.js';
 
 /** How often a ring that has no kick descriptor is looked at. */
@@ -55,7 +56,7 @@ export class Vring implements Disposable {
   }
 
   setLine(line: 'call' | 'error', fd: number | undefined): void {
-    const next = fd === undefined ? undefined : new EventFd(duplicate(fd));
+    const next = fd === undefined ? undefined : new InterruptLine(duplicate(fd));
     this[line]?.[Symbol.dispose]();
     this[line] = next;
   }
