@@ -7,7 +7,7 @@ import { ReceiveBuffers } from './receive-buffers.js';
 
 // What one batch moves at most, before the guest is shown it and other queues get a turn.
 const BATCH_FRAMES = 32;
-const BATCH_BYTES = 2 ** 16;
+const BATCH_BYTES = 2 ** 18;
 
 /** Why a batch ended. */
 type Outcome = 'no-frames' | 'more';
