@@ -102,10 +102,11 @@ export class CharEnd implements Disposable, AsyncDisposable {
   /** Closes once the reader has taken the output, or has stopped taking it. */
   async [Symbol.asyncDispose](): Promise<void> {
     const drained = this.drained();
-    for (let left = Infinity; this.backlog.length < left; await nextTurn()) {
+    for (let left = Infinity; this.backlog.length < left;) {
       left = this.backlog.length;
-      // If it was we who stalled, the reader's progress shows only in the turn that follows.
       if (await settlesWithin(drained, LINGER_MS)) break;
+      // If it was we who stalled, the reader's progress shows only in the turn that follows.
+      await nextTurn();
     }
     this[Symbol.dispose]();
   }
