@@ -42,6 +42,8 @@ static void *serve(void *data) {
     for (int64_t end = now_ns() + courier->spin_ns; now_ns() < end; sched_yield())
       if (deliver(courier)) end = now_ns() + courier->spin_ns;
     courier->awake = 0;
+    // Whoever posted before this saw the thread awake, and counts on it.
+    deliver(courier);
   }
   return NULL;
 }

@@ -1,6 +1,7 @@
 // `belltrap remote`: the sub-commands of `ch-remote`, over REST or D-Bus.
 import { type ApiClient, ApiError } from '../api/client.js';
 import { subCommandOf } from '../api/names.js';
+import { settlesWithin } from '../base/deadline.js';
 import { codeOf, messageOf, UsageError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
 import type { Flags } from '../vmm/config/flags.js';
@@ -16,6 +17,7 @@ const TARGET_FLAGS = ['api-socket', ...DBUS_FLAGS];
 const SUB_COMMANDS = new Map(COMMAND_NAMES.map((name) => [subCommandOf(name), name]));
 /** The commands that report their progress. */
 const LONG = /snapshot|restore|coredump|migration/;
+const LATE_EVENTS_MS = 2000;
 
 /** Unlike `run`'s, each of these flags takes at most one word. */
 function splitArguments(args: readonly string[]): { words: string[]; flags: Flags } {
@@ -61,12 +63,6 @@ function fdsOf(request: unknown = {}): number[] {
   return [...fds, ...cards.flatMap((card) => fdsOf(card))];
 }
 
-/** Events come by another connection than the answer, which can overtake them. */
-const CLOSING_EVENTS: Partial<Record<CommandName, readonly string[]>> = {
-  'vm.snapshot': ['snapshotted'],
-  'vm.send-migration': MIGRATION_ENDS,
-};
-
 /** Shows progress on a terminal. A migration is followed to its end, to exit by its outcome. */
 async function callAndFollow(
   client: ApiClient,
@@ -74,7 +70,7 @@ async function callAndFollow(
   request: unknown,
 ): Promise<void> {
   using bar = process.stderr.isTTY ? new ProgressBar(process.stderr) : undefined;
-  const ends = CLOSING_EVENTS[name] ?? [];
+  const ends = name === 'vm.snapshot' ? ['snapshotted'] : MIGRATION_ENDS;
   let conclude: (event?: VmmEvent) => void;
   const outcome = new Promise<VmmEvent | undefined>((resolve) => (conclude = resolve));
   const feed = await client
@@ -87,10 +83,12 @@ async function callAndFollow(
       if (codeOf(error) !== 'REFUSED') throw error;
     });
   await client.call(name, request, fdsOf(request));
-  if (ends.length === 0 || !feed) return;
-  void feed.ended.then(() => conclude());
+  void feed?.ended.then(() => conclude());
+  // Events come by another connection, so the answer can overtake those that finish the bar.
+  if (name === 'vm.snapshot' && feed && bar) await settlesWithin(outcome, LATE_EVENTS_MS);
+  if (name !== 'vm.send-migration' || !feed) return;
   const last = await outcome;
-  if (name !== 'vm.send-migration' || last?.event === 'migration-finished') return;
+  if (last?.event === 'migration-finished') return;
   const reason = last ? (last.properties?.reason ?? "see the monitor's log") : 'the monitor ended';
   throw new ApiError('REFUSED', `the migration failed: ${reason}`);
 }

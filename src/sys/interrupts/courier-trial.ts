@@ -6,6 +6,8 @@ const MIN_SHARE = 0.15;
 const MIN_GAIN = 1.3;
 /** Then the rate without it is taken again, as the load may have changed. */
 const TERM_MS = 250;
+/** A gap this long is the driver's, and says nothing of either way. */
+const IDLE_MS = 100;
 /** Each failure in a row puts the next trial off by this much more. V8's warm-up causes the first few. */
 const REST_STEP_MS = 10;
 const MAX_REST_MS = 1000;
@@ -29,7 +31,8 @@ export class CourierTrial {
   /** Call it at each interrupt. Gives whether the courier is to send that. */
   review(now: number): boolean {
     if (now < this.due) return this.employed;
-    const hasIdled = now > this.due + SAMPLE_MS;
+    // A shorter gap may be the courier's own doing, on a host that has no CPU to spare for it.
+    const hasIdled = now > this.due + IDLE_MS;
     this.due = now + SAMPLE_MS;
     const elapsed = now - this.began;
     const rate = this.requests / elapsed;

@@ -34,12 +34,13 @@ export class Courier implements Pollable {
 
   /** Has `fd` signalled soon, by the thread or else by this one. It must stay open until `settle`. */
   send(fd: number, now: number): void {
+    this.replacePosted(fd + 1);
+    // Read after posting, as the thread looks once more after it has cleared this.
     if (Atomics.load(this.words, AWAKE) === 0) {
-      signalEventFd(fd);
+      this.replacePosted(0);
       this.summon();
       return;
     }
-    this.replacePosted(fd + 1);
     this.pollUntil = now + PATIENCE_MS;
     poller.add(this);
   }

@@ -39,3 +39,7 @@ test('a pause in the load is not held against it', () => {
   simulate(host, 5, { ...HELPS, pause: 500_000 });
   expect(simulate(host, 0.2, HELPS)).toBeGreaterThan(0.9);
 });
+
+test('a courier that is kept waiting for a CPU is not hired again and again', () => {
+  expect(simulate(fresh(), 20, { ...HELPS, withCourier: 12_000 })).toBeLessThan(0.1);
+});

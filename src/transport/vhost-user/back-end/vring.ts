@@ -56,7 +56,8 @@ export class Vring implements Disposable {
   }
 
   setLine(line: 'call' | 'error', fd: number | undefined): void {
-    const next = fd === undefined ? undefined : new InterruptLine(duplicate(fd));
+    const Line = line === 'call' ? InterruptLine : EventFd;
+    const next = fd === undefined ? undefined : new Line(duplicate(fd));
     this[line]?.[Symbol.dispose]();
     this[line] = next;
   }
