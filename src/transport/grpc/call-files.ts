@@ -50,7 +50,9 @@ export class CallFiles implements Disposable {
 
   [Symbol.dispose](): void {
     for (const fd of this.opened.values()) closeSync(fd);
-    for (const name of fdNamesIn(this.request)) this.inbox.discard(name);
+    for (const name of fdNamesIn(this.request)) {
+      if (name !== '' && !this.opened.has(`fd ${name}`)) this.inbox.discard(name);
+    }
   }
 
   private once(key: string, open: () => number): number {

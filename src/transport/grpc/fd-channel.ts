@@ -30,8 +30,7 @@ export class FdInbox implements Disposable {
 
   /** The descriptor becomes the caller's. */
   take(name: string): number {
-    while (!this.waiting.has(name) && this.receive());
-    const fd = this.waiting.get(name);
+    const fd = this.find(name);
     if (fd === undefined)
       throw new RpcError('INVALID_ARGUMENT', `no descriptor is named '${name}'`);
     this.waiting.delete(name);
@@ -40,16 +39,26 @@ export class FdInbox implements Disposable {
 
   /** Closes a descriptor that no call is going to take, if it is there. */
   discard(name: string): void {
-    const fd = this.waiting.get(name);
-    if (fd !== undefined) closeSync(fd);
-    this.waiting.delete(name);
+    if (this.find(name) !== undefined) this.close(name);
   }
 
   [Symbol.dispose](): void {
     this.watcher[Symbol.dispose]();
     closeSync(this.socket);
     removeOwnFile(this.path);
-    for (const name of this.waiting.keys()) this.discard(name);
+    for (const name of this.waiting.keys()) this.close(name);
+  }
+
+  /** A call can overtake the event that tells of its descriptors. */
+  private find(name: string): number | undefined {
+    while (!this.waiting.has(name) && this.receive());
+    return this.waiting.get(name);
+  }
+
+  private close(name: string): void {
+    const fd = this.waiting.get(name);
+    if (fd !== undefined) closeSync(fd);
+    this.waiting.delete(name);
   }
 
   private receive(): boolean {
@@ -64,11 +73,11 @@ export class FdInbox implements Disposable {
     const names = this.text.toString('utf8', 0, message.length).split('\n');
     message.fds.forEach((fd, i) => {
       const name = names[i] ?? '';
-      this.discard(name);
+      this.close(name);
       this.waiting.set(name, fd);
     });
     for (const name of this.waiting.keys()) {
-      if (name === '' || this.waiting.size > MAX_WAITING) this.discard(name);
+      if (name === '' || this.waiting.size > MAX_WAITING) this.close(name);
     }
     return true;
   }
