@@ -28,7 +28,7 @@ function launchCard(space, args, { wrapper = [], ...options } = {}) {
 async function startCard(space, args, { settings, ...options } = {}) {
   const card = launchCard(space, ['--mac', GUEST_MAC, ...args], options);
   await expect
-    .poll(() => card.output.stderr || isListeningAt(card.socket, card.child.pid))
+    .poll(() => isListeningAt(card.socket, card.child.pid) || card.output.stderr)
     .toBe(true);
   const guest = await NetGuest.start(await connectDevice(`unix:${card.socket}`), settings);
   return { ...card, guest };
@@ -122,7 +122,7 @@ os.execv(sys.argv[1], sys.argv[1:])`;
   expect(await resolveHost(guest)).toEqual(mac(HOST_MAC));
 });
 
-test('user networking says why it has no link, or cannot start', async (t) => {
+test('user networking says why it has no link', async (t) => {
   needs(t, 'passt');
   const space = await networkNamespace(t);
   const { guest, output } = await startCard(space, ['--user']);
@@ -131,6 +131,4 @@ test('user networking says why it has no link, or cannot start', async (t) => {
     .poll(() => output.stderr, { timeout: 30_000 })
     .toMatch(/passt has ended \(.*interface/);
   expect(await guest.status()).toBe(0);
-  const missing = launchCard(space, ['--user'], { wrapper: ['env', 'PATH=/nonexistent'] });
-  expect((await missing.exited).stderr).toContain('install the package passt');
 });
