@@ -1,4 +1,4 @@
-// The most that any back end can do at depth 1: one that spins, does nothing with a request, and
+// The most that one thread can do at depth 1: it spins, does nothing with a request, and
 // interrupts a driver that sleeps. bare-wake MILLISECONDS prints round trips a second.
 #include <poll.h>
 #include <signal.h>

@@ -49,7 +49,7 @@ async function cached(bench: Bench): Promise<void> {
     });
     if (shape.depth === 1) {
       const limit = await wakeRate(bench);
-      bench.table('The limit at depth 1: a C back end that spins and does nothing', [
+      bench.table('Depth 1 with one thread: a C back end that spins and does nothing', [
         {
           'requests/s': limit,
           'to peer': limit / peer.perSecond,

@@ -3,7 +3,7 @@ const SAMPLE_MS = 5;
 /** A courier is tried only while interrupts take this much of the thread's time. */
 const MIN_SHARE = 0.15;
 /** It costs a CPU, so it must bring this many times the requests. */
-const MIN_GAIN = 1.3;
+const MIN_GAIN = 1.5;
 /** Then the rate without it is taken again, as the load may have changed. */
 const TERM_MS = 250;
 /** A gap this long is the driver's, and says nothing of either way. */
@@ -24,7 +24,9 @@ export class CourierTrial {
   signallingMs = 0;
   private began = 0;
   private due = 0;
+  /** The better of the last two samples, since any stall spoils one. */
   private rateAlone = 0;
+  private lastRateAlone = 0;
   private restMs = 0;
   private restsUntil = 0;
 
@@ -39,7 +41,8 @@ export class CourierTrial {
     if (hasIdled) {
       this.begin(now, false);
     } else if (!this.employed) {
-      this.rateAlone = rate;
+      this.rateAlone = Math.max(rate, this.lastRateAlone);
+      this.lastRateAlone = rate;
       this.begin(now, now >= this.restsUntil && this.signallingMs >= MIN_SHARE * elapsed);
     } else if (rate < MIN_GAIN * this.rateAlone) {
       this.restMs = Math.min(this.restMs + REST_STEP_MS, MAX_REST_MS);
