@@ -170,8 +170,7 @@ test('gdb opens a core, and shows the registers of every vCPU and the memory', a
     core,
   ];
   const shown = execFileSync('gdb', args, { encoding: 'utf8', stdio: 'pipe', timeout: 50_000 });
-  // The guest is anywhere between its greeting's last byte and its halt.
-  expect(shown).toMatch(/LWP 1 .* in (print|guest_main|is_word|after|idle) [^]*LWP 2 +0x0+fff0/);
+  expect(shown).toMatch(/LWP 1 .* in (idle|print) [^]*LWP 2 +0x0+fff0/);
   expect(shown).toMatch(/rip +0x10\w{4} [^]*rsp +0x10\w{4} [^]*cs +0x8 /);
   expect(shown).toMatch(/"program=idle"[^]*0x100000000:\s+0x0/);
 });
