@@ -62,7 +62,7 @@ export async function userBackend({ mtu, log }: UserOptions = {}): Promise<NetBa
   return {
     ...port.backend,
     close() {
-      port.use(undefined);
+      port.backend.close?.();
       cutLifeline();
     },
   };
